@@ -85,11 +85,15 @@ class Feed:
         self, start_ns: int | None, end_ns: int | None, progress: Progress | None = None
     ) -> Iterator[Iterator[Rows]]:
         """The rows, cut wherever there is no data for a long time. Each stretch must be read in turn."""
+        by_rows = progress if start_ns is None or end_ns is None else None
         if len(self._sources) > 1:
-            chunks = self._merged(self._needed(start_ns or 0, NEVER if end_ns is None else end_ns), progress)
+            chunks = self._merged(self._needed(start_ns or 0, NEVER if end_ns is None else end_ns), by_rows)
         else:
-            chunks = self._sources[0].stream(progress).chunks
-        for _, stretch in itertools.groupby(_by_stretch(between(chunks, start_ns, end_ns)), itemgetter(0)):
+            chunks = self._sources[0].stream(by_rows).chunks
+        chunks = between(chunks, start_ns, end_ns)
+        if progress and start_ns is not None and end_ns is not None:
+            chunks = _reporting_time(chunks, start_ns, end_ns, progress)
+        for _, stretch in itertools.groupby(_by_stretch(chunks), itemgetter(0)):
             yield map(itemgetter(1), stretch)
 
     def _merged(self, sources: list[_Source], progress: Progress | None) -> Iterator[Rows]:
@@ -111,6 +115,12 @@ class Feed:
             if source.first_ns < end_ns
             and (source.first_ns > start_ns or source in latest.values() or not source.markets)
         ]
+
+
+def _reporting_time(chunks: Iterator[Rows], start_ns: int, end_ns: int, progress: Progress) -> Iterator[Rows]:
+    for rows in chunks:
+        yield rows
+        progress((int(rows.recv_ns[-1]) - start_ns) / (end_ns - start_ns))
 
 
 def _by_stretch(chunks: Iterator[Rows]) -> Iterator[tuple[int, Rows]]:

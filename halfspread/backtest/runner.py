@@ -72,6 +72,11 @@ def run_backtests(
     """The same results as one by one. Configs that trade the same markets share the work on the data."""
     started_s, paths = time.perf_counter(), data_paths(data)
     results: dict[int, BacktestResult] = {}
+
+    def report(share: float) -> None:
+        if progress:
+            progress((len(results) + share * len(alike)) / len(configs))
+
     with as_recordings(paths) as folders:
         recordings = [Recording(folder) for folder in folders]
         traded = [choose_markets(config, recordings) for config in configs]
@@ -81,7 +86,7 @@ def run_backtests(
             feed = Feed(recordings, traded[left[0]], ", ".join(map(str, paths)))
             runs = [Run(configs[n], list(traded[n].values()), observer_factories) for n in alike]
             about_data = feed.about()
-            play_together(runs, feed, feed.bounds_ns(start, end), about_data, progress)
+            play_together(runs, feed, feed.bounds_ns(start, end), about_data, report)
             for n, run in zip(alike, runs, strict=True):
                 if not any(
                     market.prices.twice_mid_ticks for market in run.simulation.engine.markets.values()

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, as_completed
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,6 @@ from halfspread.backtest.sweep.trial import (
     Trials,
     config_digest,
     file_digests,
-    run_trials,
     strategy_files,
     without_secrets,
 )
@@ -61,25 +59,26 @@ class Sweep:
     ) -> dict[str, Any]:
         done, total = 0, search.trials + min(top, search.trials) + 2
 
-        def advance() -> None:
+        def evaluate(range_: Range, points: Sequence[Point]) -> list[Outcome]:
             nonlocal done
-            done += 1
-            progress(done / total)
+            outcomes = self._evaluate(range_, points, workers, lambda count: progress((done + count) / total))
+            done += len(outcomes)
+            return outcomes
 
         trained: dict[Point, Outcome] = {}
         while points := search.ask():
             # The config's own values share the first trials' work on the data, unless none of those can run.
-            can_run = any(isinstance(self._config_at(point), Config) for point in points)
-            baseline = [_AS_CONFIGURED] if can_run and not trained else []
-            outcomes = self._evaluate("train", [*points, *baseline], workers, advance)[: len(points)]
+            if not trained and any(isinstance(self._config_at(point), Config) for point in points):
+                *outcomes, base_train = evaluate("train", [*points, _AS_CONFIGURED])
+            else:
+                outcomes = evaluate("train", points)
             if not trained and all(outcome.error for outcome in outcomes):
                 raise InputError(f"all of the first {len(points)} trials failed: {outcomes[0].error}")
             trained.update(zip(points, outcomes, strict=True))
             search.tell([None if outcome.error else float(outcome.pnl) for outcome in outcomes])
         ranked = sorted(trained, key=lambda point: (bool(trained[point].error), -Decimal(trained[point].pnl)))
         best = [point for point in ranked[:top] if not trained[point].error]
-        (base_train,) = self._evaluate("train", [_AS_CONFIGURED], workers, lambda: None)
-        base_held_out, *later = self._evaluate("held_out", [_AS_CONFIGURED, *best], workers, advance)
+        base_held_out, *later = evaluate("held_out", [_AS_CONFIGURED, *best])
         held_out = dict(zip(best, later, strict=True))
         return {
             "ranges": {
@@ -92,42 +91,44 @@ class Sweep:
         }
 
     def _evaluate(
-        self, range_: Range, points: Sequence[Point], workers: Workers, advance: Callable[[], None]
+        self, range_: Range, points: Sequence[Point], workers: Workers, progress: Callable[[float], None]
     ) -> list[Outcome]:
+        """`progress` is told how many of the points are done, with fractions."""
         outcomes: dict[Point, Outcome] = {}
         configs: dict[Point, Config] = {}
         for point in dict.fromkeys(points):
             found = self._store.get(range_, point) or self._config_at(point)
             if isinstance(found, Outcome):
                 outcomes[point] = found
-                advance()
             else:
                 configs[point] = found
-        running: dict[Future[list[Outcome]], list[Point]] = {}
-        for group in _groups(list(configs), workers.processes):
-            trials = Trials(
-                [configs[point] for point in group], self._data, *self._ranges[range_], self._digests
-            )
-            running[workers.executor.submit(run_trials, trials)] = group
-        for future in as_completed(running):
-            for point, outcome in zip(running[future], future.result(), strict=True):
+        self._check_config()  # Only now, so that no trial can have come from a changed file.
+        progress(known := len(points) - len(configs))
+        groups, times_ns = _groups(list(configs), workers.processes), self._ranges[range_]
+        trials = [
+            Trials([configs[p] for p in group], self._data, *times_ns, self._digests) for group in groups
+        ]
+        for index, results in workers.run(trials, lambda played: progress(known + played)):
+            for point, outcome in zip(groups[index], results, strict=True):
                 outcomes[point] = outcome
                 self._store.add(range_, point, outcome)
                 self._backtests_run += 1
-                advance()
         return [outcomes[point] for point in points]
 
     def _config_at(self, point: Point) -> Config | Outcome:
         """An outcome at once if the config does not allow these values."""
-        if config_digest(load_config(self._config_path, self._overrides)) != config_digest(self._config):
-            raise InputError(f"{self._config_path} was changed during the sweep")
         try:
             config = without_secrets(load_config(self._config_path, [*self._overrides, *point]))
         except InputError as error:
             return Outcome(error=str(error).removeprefix("--set: "))
         if strategy_files(config) != strategy_files(self._config):
+            self._check_config()
             raise InputError("--param cannot choose a strategy file: run a sweep for each")
         return config
+
+    def _check_config(self) -> None:
+        if config_digest(load_config(self._config_path, self._overrides)) != config_digest(self._config):
+            raise InputError(f"{self._config_path} was changed during the sweep")
 
 
 def _groups(points: list[Point], processes: int) -> list[list[Point]]:

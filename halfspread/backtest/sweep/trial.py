@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import hashlib
+import os
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -41,12 +42,15 @@ class Trials(NamedTuple):
     digests: dict[str, str]  # What its files must hold.
 
 
-def run_trials(trials: Trials) -> list[Outcome]:
+def run_trials(trials: Trials, progress: Callable[[float], None] = lambda played: None) -> list[Outcome]:
+    """`progress` is told how many of them have been played, with fractions."""
+    configs, data, start_ns, end_ns, digests = trials
     with _ONE_AT_A_TIME:
-        for what, digest in file_digests(trials.configs[0], trials.data).items():
-            if digest != trials.digests[what]:
+        for what, digest in file_digests(configs[0], data).items():
+            if digest != digests[what]:
                 raise InputError(f"a worker's {what} differs from what this sweep began with")
-        return list(map(_outcome, run_backtests(trials.configs, trials.data, trials.start_ns, trials.end_ns)))
+        results = run_backtests(configs, data, start_ns, end_ns, lambda share: progress(share * len(configs)))
+        return list(map(_outcome, results))
 
 
 def _outcome(result: BacktestResult) -> Outcome:
@@ -87,7 +91,7 @@ def file_digests(config: Config, data: Sequence[Path]) -> dict[str, str]:
         return {
             "data": _digest(path for folder in data for path in folder.iterdir() if path.is_file()),
             "strategy file": _digest(strategy_files(config)),
-            CODE: _digest(Path(__file__).parents[2].rglob("*.py")),
+            CODE: _digest(_python_files(Path(__file__).parents[2])),
         }
     except OSError as error:
         raise InputError(
@@ -95,14 +99,21 @@ def file_digests(config: Config, data: Sequence[Path]) -> dict[str, str]:
         ) from error
 
 
-def _digest(paths: Iterable[Path]) -> str:
-    stats = {path: path.stat() for path in paths}
+def _python_files(package: Path) -> Iterator[str]:
+    """`Path.rglob` takes several times as long."""
+    for folder, subfolders, names in os.walk(package):
+        subfolders[:] = [name for name in subfolders if name != "__pycache__"]
+        yield from (os.path.join(folder, name) for name in names if name.endswith(".py"))
+
+
+def _digest(paths: Iterable[Path | str]) -> str:
+    stats = {path: os.stat(path) for path in paths}
     digests = sorted(_file_digest(path, stat.st_size, stat.st_mtime_ns) for path, stat in stats.items())
     return hashlib.sha256(b"".join(digests)).hexdigest()
 
 
 @functools.lru_cache(maxsize=100_000)
-def _file_digest(path: Path, size: int, modified_ns: int) -> bytes:
+def _file_digest(path: Path | str, size: int, modified_ns: int) -> bytes:
     """The size and time are there to make a changed file miss the cache."""
-    with path.open("rb") as file:
+    with open(path, "rb", buffering=0) as file:
         return hashlib.file_digest(file, "sha256").digest()

@@ -1,24 +1,45 @@
-"""Where trials run: processes on this machine, or a Dask cluster."""
+"""Where trials run: this process, others on this machine, or a Dask cluster."""
 
 import contextlib
-import multiprocessing
 import os
 import re
 import signal
-import threading
-from collections.abc import Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, wait
 from typing import NamedTuple
 
+from halfspread.backtest.sweep.trial import Outcome, Trials, run_trials
 from halfspread.engine.errors import InputError
 
 _CONNECT_TIMEOUT_S = 10
 _FIRST_WORKER_TIMEOUT_S = 60
+_PROGRESS_INTERVAL_S = 0.25
 
 
 class Workers(NamedTuple):
-    executor: Executor
+    executor: Executor | None  # With none, trials run in this process.
     processes: int
+    task: Callable[[Trials], list[Outcome]] = run_trials
+    trials_played: Callable[[], float] = float  # So far, with fractions, if the executor's workers can say.
+
+    def run(
+        self, groups: Sequence[Trials], progress: Callable[[float], None]
+    ) -> Iterator[tuple[int, list[Outcome]]]:
+        """Each group's index and outcomes as it ends. `progress` is told how many trials have been played."""
+        ended = 0
+        if self.executor is None:
+            for index, group in enumerate(groups):
+                yield index, run_trials(group, lambda played: progress(ended + played))  # noqa: B023
+                ended += len(group.configs)
+                progress(ended)
+            return
+        played_before = self.trials_played()
+        running = {self.executor.submit(self.task, group): index for index, group in enumerate(groups)}
+        while running:
+            for future in wait(running, _PROGRESS_INTERVAL_S, FIRST_COMPLETED).done:
+                yield running.pop(future), (outcomes := future.result())
+                ended += len(outcomes)
+            progress(max(ended, self.trials_played() - played_before))
 
 
 class WorkersLost(Exception):
@@ -38,20 +59,19 @@ def needs_extra(option: str) -> Iterator[None]:
 @contextlib.contextmanager
 def local_workers(count: int | None) -> Iterator[Workers]:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    others = set(multiprocessing.active_children())
-    # Not forked: Arrow's threads do not survive that.
-    context = multiprocessing.get_context("spawn")
-    with _one_interrupt(), ProcessPoolExecutor(count or cores, context, _follow_parent) as pool:
+    with _one_interrupt():
+        if (count := count or cores) == 1:
+            yield Workers(None, 1)
+            return
+        from halfspread.backtest.sweep.pool import process_pool, run_counted
+
         try:
-            yield Workers(pool, count or cores)
+            with process_pool(count) as (pool, trials_played):
+                yield Workers(pool, count, run_counted, trials_played)
         except BrokenExecutor as error:
             raise WorkersLost(
                 "a worker process died, perhaps for lack of memory: try fewer --workers"
             ) from error
-        except BaseException:
-            for child in set(multiprocessing.active_children()) - others:
-                child.terminate()  # Else the pool would first finish every trial.
-            raise
 
 
 @contextlib.contextmanager
@@ -94,15 +114,3 @@ def _one_interrupt() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, previous)
-
-
-def _follow_parent() -> None:
-    """The parent handles Ctrl-C, and if it is killed its workers go too."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    def exit_with_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=exit_with_parent, daemon=True).start()

@@ -1,19 +1,23 @@
 import contextlib
+import itertools
 import json
 import pickle
 import signal
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from decimal import Decimal
+from types import SimpleNamespace
 
 import pytest
 
 from halfspread import InputError, load_config, run_backtest
+from halfspread.backtest.sweep import sweep as sweep_module
 from halfspread.backtest.sweep.search import GridSearch, OptunaSearch
 from halfspread.backtest.sweep.space import parse_axes
 from halfspread.backtest.sweep.sweep import Sweep
 from halfspread.backtest.sweep.workers import Workers, dask_workers, local_workers
+from halfspread.data import recording
 from halfspread.times import time_ns
 from tests.support.command import halfspread, halfspread_json, wait_for
 from tests.support.recordings import synthetic_recording
@@ -28,11 +32,13 @@ def data(tmp_path_factory):
     return synthetic_recording(tmp_path_factory.mktemp("sweep"), seconds=10)
 
 
-def sweep(data, search=SPREADS, out=None, overrides=(), split="+6s", config=CONFIG, workers=None):
+def sweep(
+    data, search=SPREADS, out=None, overrides=(), split="+6s", config=CONFIG, workers=None, progress=float
+):
     search = GridSearch(parse_axes([search])) if isinstance(search, str) else search
     with workers or ThreadPoolExecutor(1) as pool:
         pool = pool if isinstance(pool, Workers) else Workers(pool, 1)
-        return Sweep(config, overrides, [data], (None, split, None), out).run(search, pool, 2, float)
+        return Sweep(config, overrides, [data], (None, split, None), out).run(search, pool, 2, progress)
 
 
 def test_a_grid_ranks_on_training_and_each_figure_is_that_of_a_plain_backtest(data):
@@ -222,3 +228,54 @@ def test_a_second_ctrl_c_cannot_interrupt_the_workers_shutdown():
             signal.raise_signal(signal.SIGINT)
             cleaned_up = True
     assert cleaned_up and signal.getsignal(signal.SIGINT) is before
+
+
+def test_progress_moves_within_a_group_and_every_kind_of_local_worker_agrees(data, monkeypatch):
+    monkeypatch.setattr(recording, "_BATCH_BYTES", 1)
+    shares = []
+    here = sweep(data, workers=local_workers(1), progress=shares.append)
+    assert shares == sorted(shares) and (shares[0], shares[-1]) == (0, 1)
+    assert max(later - share for share, later in itertools.pairwise(shares)) < 1 / 7, "less than one trial"
+    with local_workers(2) as pool:
+        assert sweep(data, workers=contextlib.nullcontext(pool)) == here
+        assert pool.trials_played() == pytest.approx(here["backtests_run"])
+
+
+def test_progress_follows_the_count_of_other_processes():
+    future, counts, told = Future(), iter([10, 10.5, 11.5, 12]), []
+    executor = SimpleNamespace(submit=lambda task, group: future)
+
+    def progress(played):
+        told.append(played)
+        if played == 1.5:
+            future.set_result(["one", "two"])
+
+    ended = Workers(executor, 2, trials_played=counts.__next__).run(["group"], progress)
+    assert list(ended) == [(0, ["one", "two"])] and told == [0.5, 1.5, 2]
+
+
+def test_ctrl_c_in_this_process_keeps_the_groups_that_ended(data, tmp_path, monkeypatch):
+    monkeypatch.setattr(sweep_module, "_LARGEST_GROUP", 2)
+
+    def interrupt(share):
+        if share > 2 / 7:
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        sweep(data, out=tmp_path, workers=local_workers(1), progress=interrupt)
+    assert sweep(data, out=tmp_path) == sweep(data) | {"backtests_run": 5}
+
+
+def test_a_config_is_loaded_once_for_each_trial_and_batch_and_a_change_stops_the_sweep(
+    data, tmp_path, monkeypatch
+):
+    loads = []
+    monkeypatch.setattr(sweep_module, "load_config", lambda *given: loads.append(1) or load_config(*given))
+    sweep(data, OptunaSearch(parse_axes(["strategy.spread_bps=1.0..9.0"]), trials=6, batch=2, seed=1))
+    backtests, batches, at_the_start = 6 + 2 + 2, 3 + 1, 2
+    assert len(loads) == backtests + batches + at_the_start
+    config = tmp_path / "bot.toml"
+    config.write_text(CONFIG.read_text())
+    with pytest.raises(InputError, match="was changed during the sweep"):
+        changed = CONFIG.read_text().replace("levels = 2", "levels = 3")
+        sweep(data, config=config, progress=lambda share: config.write_text(changed))
