@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections import Counter
+from collections.abc import AsyncIterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,9 @@ import msgspec
 from halfspread.config.model import Config
 from halfspread.connectors.clock import Clock
 from halfspread.connectors.contract import Connector
-from halfspread.connectors.registry import connector_type
+from halfspread.connectors.errors import VenueError
+from halfspread.connectors.registry import FEEDS, connector_type
+from halfspread.connectors.relisting import RulesFollower
 from halfspread.data.rows import Recorded
 from halfspread.data.writer import EventWriter
 from halfspread.engine.book import OrderBook
@@ -29,9 +32,11 @@ from halfspread.engine.events import (
     Trade,
     VenueFault,
 )
+from halfspread.engine.instruments import Instrument
 from halfspread.engine.reasons import Reason
-from halfspread.engine.units import MS, SECOND
+from halfspread.engine.units import MS, SECOND, plain
 from halfspread.live.record_source import source_of
+from halfspread.times import time_text
 
 log = logging.getLogger(__name__)
 
@@ -51,13 +56,20 @@ class CheckedFeed:
         self.unwritten: list[Recorded] = []
         self.signal_counts: Counter[str] = Counter()
         self.last_ns = 0
+        self.ended: dict[str, str] = {}  # Why each of these markets takes no more.
         self._sequences: dict[str, int] = {}
 
     def add_market(self, market: str) -> None:
         self.books[market] = OrderBook()
         self.counts[market] = Counter(dict.fromkeys(_COUNTED.values(), 0))
 
+    def end_market(self, market: str, now_ns: int, cause: str) -> None:
+        self.on_event(BookGap(now_ns, now_ns, market, cause))
+        self.ended[market] = cause
+
     def on_event(self, event: MarketData) -> None:
+        if event.market in self.ended:
+            return
         book = self.books[event.market]
         if isinstance(event, BookGap):
             if book.broken == Reason.BOOK_GAP:
@@ -127,6 +139,8 @@ class MarketRecorder:
             await self._record(writer, seconds)
         if self._failure:
             raise InputError(f"the recording in {self._folder} has stopped: {self._failure}")
+        if self._feed.ended:
+            raise InputError("; ".join(map(self._ending_text, self._feed.ended)))
         return {
             "recording": str(self._folder),
             "markets": {market: dict(counts) for market, counts in self._feed.counts.items()},
@@ -136,6 +150,7 @@ class MarketRecorder:
 
     async def _record(self, writer: EventWriter, seconds: float | None) -> None:
         jobs = [job for c in self._connectors for job in (c.keep_clock(), *c.market_jobs())]
+        jobs += [self._watch_steps(c) for c in self._connectors if c.settings.kind not in FEEDS]
         tasks = [asyncio.create_task(job) for job in (*jobs, self._mend_books(), self._log_progress())]
         writing = asyncio.create_task(self._keep_writing(writer))
         try:
@@ -183,12 +198,25 @@ class MarketRecorder:
         self._failure = cause
         self.stop()
 
+    async def _watch_steps(self, connector: Connector[Any]) -> None:
+        async for market, change in _changed_steps(connector):
+            self._feed.end_market(market, self._clock.now_ns(), change)
+            log.error("%s", self._ending_text(market))
+            if all(
+                c.instruments and c.instruments.keys() <= self._feed.ended.keys() for c in self._connectors
+            ):
+                self.stop()
+
+    def _ending_text(self, market: str) -> str:
+        cause = self._feed.ended[market]
+        return f"{market} ends early in {self._folder}: {cause}. Record it into a new folder"
+
     async def _mend_books(self) -> None:
         """Asks for a snapshot when a bot would, so that a backtest sees the books that a bot would have."""
         while True:
             await asyncio.sleep(_RESUBSCRIBE_INTERVAL_S)
             for connector in self._connectors:
-                for market in connector.instruments:
+                for market in connector.instruments.keys() - self._feed.ended.keys():
                     book, limits = self._feed.books[market], self._config.plan_for(market).limits
                     if book.broken or self._clock.now_ns() - book.recv_ns > limits.max_book_age_ms * MS / 2:
                         connector.resubscribe(market)
@@ -198,6 +226,35 @@ class MarketRecorder:
             await asyncio.sleep(_PROGRESS_INTERVAL_S)
             for market, counts in self._feed.counts.items():
                 log.info("%s: %s", market, counts_text(counts))
+
+
+async def _changed_steps(connector: Connector[Any]) -> AsyncIterator[tuple[str, str]]:
+    """Each market whose tick or lot changes, once, with how. A recording holds only one of each."""
+    clock, unchanged = connector.transport.clock, dict(connector.instruments)
+    interval_s = (
+        RulesFollower.contracts_read_every_s if connector.counts_contracts else RulesFollower.read_every_s
+    )
+    confirmed_ns = clock.now_ns()
+    while True:
+        await asyncio.sleep(interval_s)
+        asked_ns = clock.now_ns()
+        try:
+            listing = await connector.list_instruments()
+        except VenueError as error:
+            log.warning("%s: could not read the markets' rules: %s", connector.name, error)
+            continue
+        for new in listing:
+            if (old := unchanged.get(new.market)) and _steps(old) != _steps(new):
+                del unchanged[new.market]
+                change = "the venue lists a tick of {} and a lot of {}, not {} and {}".format(
+                    *_steps(new), *_steps(old)
+                )
+                yield new.market, f"{change}, so its rows after {time_text(confirmed_ns)} may be wrong"
+        confirmed_ns = asked_ns
+
+
+def _steps(instrument: Instrument) -> tuple[str, str]:
+    return plain(instrument.tick), plain(instrument.lot)
 
 
 def counts_text(counts: dict[str, int]) -> str:

@@ -16,6 +16,8 @@ async def source_of(settings: VenueSettings) -> Source:
         return Source("program", settings.kind)
     if settings.endpoint and await _is_simulator(settings.endpoint):
         return Source("simulator", settings.kind, synthetic=True)
+    if getattr(settings, "network", None) == "testnet":
+        return Source("venue", f"{settings.kind} testnet", synthetic=True)
     return Source("venue", settings.kind)
 
 

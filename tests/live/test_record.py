@@ -1,17 +1,24 @@
 import asyncio
 import sys
 import time
+from decimal import Decimal
 
 import pyarrow.parquet as pq
 import pytest
+from aiohttp import web
+from aiohttp.test_utils import TestServer
 
 from halfspread import BookUpdate, InputError, Side, Trade
-from halfspread.connectors.registry import VENUES
+from halfspread.connectors.registry import VENUES, settings_type
+from halfspread.connectors.relisting import RulesFollower
 from halfspread.data.recording import Recording
+from halfspread.data.source import clash
 from halfspread.engine.events import BookGap
 from halfspread.live.demo import simulator_config
 from halfspread.live.record import CheckedFeed, MarketRecorder
-from tests.support.wire import config_for, stage, still_simulator, until
+from halfspread.live.record_source import source_of
+from tests.support.configs import config_from
+from tests.support.wire import config_for, stage, still_simulator, until, venue_tables
 
 
 def rows_in(folder):
@@ -31,7 +38,7 @@ def books_and_gaps(folder):
 
 
 @pytest.mark.parametrize("kind", VENUES)
-async def test_it_needs_no_keys_keeps_the_rules_and_marks_a_disconnect(tmp_path, kind):
+async def test_it_needs_no_keys_keeps_the_rules_and_marks_a_disconnect(tmp_path, kind, listing_read_often):
     async with still_simulator(kind) as server:
         server.credentials = dict
         recorder = MarketRecorder(config_for(server), tmp_path)
@@ -79,6 +86,54 @@ async def test_a_full_disk_stops_the_recorder_with_its_cause(tmp_path, monkeypat
         with pytest.raises(InputError, match="No space left"):
             await asyncio.wait_for(task, 90)
     assert Recording(tmp_path).rows > 0
+
+
+@pytest.fixture
+def listing_read_often(monkeypatch):
+    monkeypatch.setattr(RulesFollower, "read_every_s", 0.5)
+    monkeypatch.setattr(RulesFollower, "contracts_read_every_s", 0.5)
+
+
+async def test_a_new_contract_size_ends_its_market_and_no_other(tmp_path, listing_read_often):
+    """SunX counts in contracts, so every later size would be ten times too large."""
+
+    def kinds(venue):
+        return [row["kind"] for row in rows_in(tmp_path) if row["market"].startswith(venue)]
+
+    async with still_simulator("sunx") as sunx, still_simulator("gaiaex-perps") as other:
+        other.credentials = dict
+        config = config_from(simulator_config(sunx) + venue_tables(other=other))
+        recorder = MarketRecorder(config, tmp_path)
+        task = asyncio.create_task(recorder.run())
+        await until(lambda: task.done() or kinds("sunx"))
+        stage(sunx, "change_lot", factor=Decimal("0.1"))
+        ours = await until(lambda: "gap" in kinds("sunx") and kinds("sunx"), 20)
+        theirs = len(kinds("other"))
+        await until(lambda: task.done() or len(kinds("other")) > theirs + 3)
+        recorder.stop()
+        with pytest.raises(InputError, match=r"^sunx:\S+ ends early .* lot of 0.0001, not 0.1 and 0.001"):
+            await task
+    assert kinds("sunx") == ours and ours[-1] == "gap" and kinds("other").count("gap") == 1
+
+
+async def test_a_new_tick_in_its_only_market_stops_the_recorder(tmp_path, listing_read_often):
+    async with still_simulator("standx") as server:
+        task = asyncio.create_task(MarketRecorder(config_for(server), tmp_path).run())
+        await until(lambda: task.done() or books_and_gaps(tmp_path))
+        stage(server, "change_tick", factor=Decimal("0.1"))
+        with pytest.raises(InputError, match=r"tick of 0.01 .* new folder"):
+            await asyncio.wait_for(task, 20)
+    assert books_and_gaps(tmp_path) == "bg"
+
+
+async def test_a_testnet_does_not_pass_for_the_real_market():
+    async with TestServer(web.Application()) as tunnel:
+        kind, url = "sodex-perps", str(tunnel.make_url(""))
+        real, test = [
+            await source_of(settings_type(kind)(kind=kind, endpoint=url, network=network))
+            for network in ("mainnet", "testnet")
+        ]
+    assert str(test) == "the venue sodex-perps testnet, synthetic" and clash([real, test])
 
 
 def test_a_lost_update_becomes_one_gap_and_a_repeated_one_is_dropped():
