@@ -5,36 +5,58 @@ Run it in a venv of its own, with only ccxt installed. See docs/feeds.md.
 
 import argparse
 import asyncio
+import contextlib
 import json
 import logging
+import time
+from collections.abc import AsyncIterator
 from typing import Any
 
 import ccxt.pro
 
 log = logging.getLogger("bridge")
 
+NO_PRICE = {"bid": None, "ask": None}  # The bot stops using the last price at once.
+
 
 async def forward(exchange: Any, symbol: str, bot: asyncio.StreamWriter) -> None:
-    while True:
-        try:
-            line = await top_of_book(exchange, symbol)
-        except ccxt.NetworkError as error:
-            log.warning("%s: %s", symbol, error)
-            line = {"bid": None, "ask": None}  # The bot stops using the last price at once.
+    def send(line: dict[str, Any]) -> None:
         bot.write(json.dumps({"symbol": symbol, **line}).encode() + b"\n")
-        await bot.drain()
-        if line["bid"] is None:
-            await asyncio.sleep(1)
+
+    try:
+        while True:
+            try:
+                async for top in tops_of_book(exchange, symbol):
+                    send(line_for(exchange.market(symbol), *top))
+                    await bot.drain()
+            except ccxt.NetworkError as error:
+                log.warning("%s: %s", symbol, error)
+                send(NO_PRICE)
+                await asyncio.sleep(1)
+    finally:
+        send(NO_PRICE)
 
 
-async def top_of_book(exchange: Any, symbol: str) -> dict[str, Any]:
-    if exchange.has.get("watchBidsAsks"):
-        top = (await exchange.watch_bids_asks([symbol]))[symbol]
-        bid, ask = (top["bid"], top["bidVolume"]), (top["ask"], top["askVolume"])
-    else:
-        top = await exchange.watch_order_book(symbol)
-        bid, ask = (top[side][0] if top[side] else (None, None) for side in ("bids", "asks"))
-    return {"bid": bid[0], "bid_size": bid[1], "ask": ask[0], "ask_size": ask[1], "time_ms": top["timestamp"]}
+async def tops_of_book(exchange: Any, symbol: str) -> AsyncIterator[tuple[Any, Any, int | None]]:
+    """Bid, ask and time. A watch gives the first update of a burst, and only ccxt's cache has the last."""
+    while exchange.has.get("watchBidsAsks"):
+        await exchange.watch_bids_asks([symbol])
+        if (top := exchange.bidsasks.get(symbol)) is None:
+            break
+        yield (top["bid"], top["bidVolume"]), (top["ask"], top["askVolume"]), top["timestamp"]
+    while True:
+        book = await exchange.watch_order_book(symbol)
+        bid, ask = (book[side][0] if book[side] else (None, None) for side in ("bids", "asks"))
+        yield bid, ask, book["timestamp"]
+
+
+def line_for(market: dict[str, Any], bid: Any, ask: Any, time_ms: int | None) -> dict[str, Any]:
+    line: dict[str, Any] = {"time_ms": time_ms or time.time_ns() // 10**6}
+    for side, (price, size, *_) in (("bid", bid), ("ask", ask)):
+        line[side] = price or None
+        if price and size:  # ccxt counts contracts, and the bot coins.
+            line[f"{side}_size"] = size * (market["contractSize"] or 1) / (price if market["inverse"] else 1)
+    return line
 
 
 async def log_refusals(replies: asyncio.StreamReader) -> None:
@@ -48,10 +70,11 @@ async def bridge(exchange: Any, symbols: list[str], path: str) -> None:
         try:
             replies, bot = await asyncio.open_unix_connection(path)
             log.info("connected to %s", path)
-            async with asyncio.TaskGroup() as group:
-                group.create_task(log_refusals(replies)).add_done_callback(lambda _, bot=bot: bot.close())
-                for symbol in symbols:
-                    group.create_task(forward(exchange, symbol, bot))
+            with contextlib.closing(bot):
+                async with asyncio.TaskGroup() as group:
+                    group.create_task(log_refusals(replies))
+                    for symbol in symbols:
+                        group.create_task(forward(exchange, symbol, bot))
         except* (FileNotFoundError, ConnectionError):
             log.info("waiting for a bot on %s", path)
         await asyncio.sleep(1)

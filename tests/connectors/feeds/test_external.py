@@ -16,8 +16,8 @@ from halfspread.connectors.feeds.external.connector import External
 from halfspread.connectors.feeds.external.messages import SignalLine, parse_line
 from halfspread.connectors.feeds.external.settings import ExternalSettings
 from halfspread.engine.errors import InputError
-from halfspread.engine.events import BookUpdate, SignalUpdate
-from tests.support.feeds import running, send_lines, socket_path
+from halfspread.engine.events import BookGap, BookUpdate, SignalUpdate
+from tests.support.feeds import book_from, running, send_lines, socket_path
 from tests.support.fuzz import damaged
 from tests.support.wire import Wire, until
 
@@ -85,6 +85,16 @@ async def test_each_bad_line_is_named_and_costs_no_good_one():
     assert not wire.seen(BookUpdate)
 
 
+@pytest.mark.parametrize(
+    "change", [{"bid": 2600}, {"bid": 0}, {"ask_size": 0}, {"time_ms": 5}, {"asks": 1}, {"symbol": "other"}]
+)
+async def test_a_refused_price_does_not_leave_the_one_before_it_in_use(change):
+    async with listening() as (path, wire):
+        assert len(await send_lines(path, BOOK, BOOK | change, BOOK | change)) == 2
+        assert len(wire.seen(BookGap)) == bool(book_from(wire.events).broken) == ("symbol" not in change)
+        assert await send_lines(path, BOOK) == [] and not book_from(wire.events).broken
+
+
 async def test_a_sender_that_leaves_without_reading_its_errors_loses_nothing():
     async with listening() as (path, wire):
         with socket.socket(socket.AF_UNIX) as sender:
@@ -112,6 +122,7 @@ async def test_the_limits_on_names_senders_and_pace(monkeypatch):
         monkeypatch.setattr(wire.connector.transport.clock, "now_ns", lambda: 10**18)
         (error,) = await send_lines(path, *[BOOK] * (limits.MOST_LINES_PER_S + 1))
         assert "5,000 lines a second" in error["error"] and len(wire.seen(BookUpdate)) == 5000
+        assert book_from(wire.events).broken, "the line that was dropped may have moved the price"
 
 
 async def test_only_an_abandoned_socket_is_taken_over():

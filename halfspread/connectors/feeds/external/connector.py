@@ -7,11 +7,11 @@ from halfspread.connectors.contract import Job
 from halfspread.connectors.feeds.data_only import DataOnlyConnector
 from halfspread.connectors.feeds.external import limits
 from halfspread.connectors.feeds.external.listener import Listener
-from halfspread.connectors.feeds.external.messages import BookLine, SignalLine, parse_line
+from halfspread.connectors.feeds.external.messages import BadBookLine, BookLine, SignalLine, parse_line
 from halfspread.connectors.feeds.external.settings import ExternalSettings
 from halfspread.connectors.feeds.grid import finest_instrument, on_grid
 from halfspread.engine.book import snapshot_of
-from halfspread.engine.events import Connection, SignalUpdate
+from halfspread.engine.events import BookGap, Connection, SignalUpdate
 from halfspread.engine.instruments import BUY, SELL, Instrument
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,10 @@ class External(DataOnlyConnector[ExternalSettings]):
         self.instruments |= {instrument.market: instrument for instrument in await self.list_instruments()}
         self._by_symbol = {i.symbol.casefold(): i for i in self.instruments.values()}
         self._signals: set[str] = set()
-        self._listener = Listener(Path(self.settings.socket), self.transport, self._on_line)
+        self._priced: dict[str, str] = {}  # By folded symbol, each market whose last line is in use.
+        self._listener = Listener(
+            Path(self.settings.socket), self.transport, self._on_line, self._on_too_fast
+        )
 
     async def close(self) -> None:
         if self._listener is not None:
@@ -52,10 +55,24 @@ class External(DataOnlyConnector[ExternalSettings]):
         await self._listener.run()
 
     def _on_line(self, text: bytes, recv_ns: int) -> None:
-        if isinstance(line := parse_line(text, recv_ns), SignalLine):
+        try:
+            line = parse_line(text, recv_ns)
+        except BadBookLine as error:
+            self._withdraw(error.symbol.casefold(), recv_ns, "its latest line was refused")
+            raise
+        if isinstance(line, SignalLine):
             self._on_signal(line, recv_ns)
         else:
             self._on_book(line, recv_ns)
+
+    def _on_too_fast(self, now_ns: int) -> None:
+        for symbol in list(self._priced):
+            self._withdraw(symbol, now_ns, "lines came too fast to be read")
+
+    def _withdraw(self, symbol: str, now_ns: int, reason: str) -> None:
+        """The sender has moved on from the last price that was taken."""
+        if market := self._priced.pop(symbol, None):
+            self.transport.emit(BookGap(now_ns, now_ns, market, reason))
 
     def _on_signal(self, line: SignalLine, recv_ns: int) -> None:
         if line.name not in self._signals and len(self._signals) >= limits.MOST_SIGNALS:
@@ -71,6 +88,7 @@ class External(DataOnlyConnector[ExternalSettings]):
             [on_grid(level, side, instrument)] if level else []
             for level, side in ((line.top.bid, BUY), (line.top.ask, SELL))
         )
+        self._priced[line.symbol.casefold()] = instrument.market
         self.transport.emit(snapshot_of(instrument.market, line.top.venue_ns, recv_ns, bids, asks))
 
 

@@ -26,11 +26,18 @@ _LOG_INTERVAL_NS = 5 * SECOND
 
 
 class Listener:
-    def __init__(self, path: Path, transport: Transport, on_line: Callable[[bytes, int], None]) -> None:
-        """`on_line` refuses a line by raising ValueError."""
+    def __init__(
+        self,
+        path: Path,
+        transport: Transport,
+        on_line: Callable[[bytes, int], None],
+        on_too_fast: Callable[[int], None],
+    ) -> None:
+        """`on_line` refuses a line by raising ValueError. `on_too_fast` is told of each that goes unread."""
         self._path = path
         self._transport = transport
         self._on_line = on_line
+        self._on_too_fast = on_too_fast
         self._socket = _listen(path)
         self._senders = self._lines_this_second = self._second = self._next_log_ns = 0
 
@@ -73,6 +80,7 @@ class Listener:
             return
         elif self._lines_this_second > MOST_LINES_PER_S:
             self._refuse(sender, number, f"at most {MOST_LINES_PER_S:,} lines a second are taken")
+            self._on_too_fast(now_ns)
         else:
             try:
                 self._on_line(line, now_ns)

@@ -32,6 +32,12 @@ class SignalLine(NamedTuple):
     venue_ns: int
 
 
+class BadBookLine(ValueError):
+    def __init__(self, symbol: str, problem: str) -> None:
+        super().__init__(problem)
+        self.symbol = symbol
+
+
 def parse_line(line: bytes, now_ns: int) -> BookLine | SignalLine:
     try:
         fields = parse_json(line)
@@ -40,19 +46,30 @@ def parse_line(line: bytes, now_ns: int) -> BookLine | SignalLine:
     kind = next((key for key in _KEYS if key in fields), None) if isinstance(fields, dict) else None
     if kind is None:
         raise ValueError("a line must be a JSON object with `symbol` or `signal`")
-    if unknown := sorted(fields.keys() - _KEYS[kind]):
-        raise ValueError(f"{unknown[0][:40]!r} is not a known key; known keys: {', '.join(_KEYS[kind])}")
     if not isinstance(name := fields[kind], str):
         raise ValueError(f"`{kind}` must be text")
-    venue_ns = _time_ns(fields, now_ns)
     if kind == "signal":
+        _check_keys(fields, kind)
         if not _SIGNAL_NAME.fullmatch(name):
             raise ValueError("`signal` must be 1 to 64 letters, digits, dots, - or _")
-        return SignalLine(name, _value(fields), venue_ns)
+        return SignalLine(name, _value(fields), _time_ns(fields, now_ns))
+    try:
+        return BookLine(name, _top(fields, now_ns))
+    except ValueError as error:
+        raise BadBookLine(name, str(error)) from None
+
+
+def _check_keys(fields: dict[str, Any], kind: str) -> None:
+    if unknown := sorted(fields.keys() - _KEYS[kind]):
+        raise ValueError(f"{unknown[0][:40]!r} is not a known key; known keys: {', '.join(_KEYS[kind])}")
+
+
+def _top(fields: dict[str, Any], now_ns: int) -> Top:
+    _check_keys(fields, "symbol")
     bid, ask = _level(fields, "bid"), _level(fields, "ask")
     if bid and ask and bid[0] > ask[0]:
         raise ValueError(f"the bid, {plain(bid[0])}, is above the ask, {plain(ask[0])}")
-    return BookLine(name, Top(0, venue_ns, bid, ask))
+    return Top(0, _time_ns(fields, now_ns), bid, ask)
 
 
 def _required(fields: dict[str, Any], key: str) -> Any:
