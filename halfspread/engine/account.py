@@ -31,10 +31,12 @@ from halfspread.engine.requests import OrderSpec, Relist
 from halfspread.engine.rules import VenueRules
 from halfspread.engine.settings import QuotaSettings
 from halfspread.engine.tracker import OrderTracker
-from halfspread.engine.units import EXACT, SECOND, ZERO, plain
+from halfspread.engine.units import EXACT, HOUR, SECOND, ZERO, plain
 
 CARRIED_OVER = "carried over from the last run"
 _RELIST_RETRY_NS = 60 * SECOND
+# After a read has succeeded, no later one goes back more than 21 minutes before it, and it took 16 at most.
+_FILL_MEMORY_NS = HOUR
 
 
 class Account:
@@ -61,7 +63,9 @@ class Account:
         self.orders = OrderTracker(self.markets, ids, self.timeout_ns, bus)
         self.limiter = Limiter(rules.limits)
         self.governor = QuotaGovernor(rules.quota, quota, start_ns) if rules.quota else None
-        self.booked = BookedEntries()
+        self.booked = BookedEntries()  # Fills.
+        self.booked_funding = BookedEntries()  # Apart, since its reads can fail for hours as fills go on.
+        self._newest_fill_ns = 0  # On the venue's clock.
         self.balances: dict[str, Balance] = {}
 
         self.clock_offset_ns = 0
@@ -169,6 +173,7 @@ class Account:
     def on_position_read(self, market: Market, report: PositionReport | None) -> None:
         """A read is whole: no row means flat. Its entry price is better than an estimate of ours."""
         market.venue_position = report
+        self.booked.trim(self._newest_fill_ns - _FILL_MEMORY_NS)
         if report and report.entry_price and market.entry.is_estimate and report.size == market.position.size:
             market.entry.price, market.entry.is_estimate = report.entry_price, False
 
@@ -225,6 +230,7 @@ class Account:
         if not self.booked.add(key, fill.venue_ns):
             self._correct_fee(market, fill, now_ns)
             return False
+        self._newest_fill_ns = min(max(self._newest_fill_ns, fill.venue_ns), now_ns + self.clock_offset_ns)
         if fill.fee_is_estimate:
             self.booked.estimated_fees[key] = fill.fee
         previous_size = market.position.size
@@ -245,7 +251,7 @@ class Account:
 
     def book_funding(self, payment: FundingPayment) -> None:
         market = self.markets[payment.market]
-        if payment.venue_ns >= self.ledger_start_of(market) and self.booked.add(
+        if payment.venue_ns >= self.ledger_start_of(market) and self.booked_funding.add(
             payment.key, payment.venue_ns
         ):
             market.position.receive_funding(payment.amount)

@@ -69,3 +69,7 @@ class BookedEntry(msgspec.Struct, frozen=True, array_like=True):
     key: str
     venue_ns: int
     estimated_fee: Decimal | None
+
+    @property
+    def is_funding(self) -> bool:
+        return "|funding|" in self.key

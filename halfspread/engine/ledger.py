@@ -11,6 +11,7 @@ from halfspread.engine.units import EXACT, ZERO
 # Splitting an average cost is the one division here. Its rounding only moves value between realized and
 # unrealized PnL, so their sum stays exact.
 _COST_STEP = Decimal("1e-18")
+_ALWAYS_KEPT = 2000  # A venue may list so many of the latest fills in every read, whatever their age.
 
 
 class Position(msgspec.Struct):
@@ -103,7 +104,16 @@ class BookedEntries:
             return False
         self._venue_ns[key] = venue_ns
         if len(self._venue_ns) > self._capacity:
-            oldest_key, oldest_ns = self._venue_ns.popitem(last=False)
-            self._forgotten_ns = max(self._forgotten_ns, oldest_ns)
-            self.estimated_fees.pop(oldest_key, None)
+            self._forget_oldest()
         return True
+
+    def trim(self, before_ns: int) -> None:
+        """Frees the keys of entries that no source can still bring for the first time."""
+        times_ns = self._venue_ns
+        while len(times_ns) > _ALWAYS_KEPT and next(iter(times_ns.values())) < before_ns:
+            self._forget_oldest()
+
+    def _forget_oldest(self) -> None:
+        key, venue_ns = self._venue_ns.popitem(last=False)
+        self.forget_before(venue_ns)
+        self.estimated_fees.pop(key, None)

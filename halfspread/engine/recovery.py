@@ -79,14 +79,12 @@ def restore(desks: dict[str, Desk], guard: Guard, bus: Bus, event: Restarted, no
             held = saved.markets.get(market.name)
             market.added_ns = held.added_ns if held else account.ledger_start_ns
         account.ledger_start_ns = venue.ledger_start_ns
-        account.booked.forget_before(min(venue.read_to.fills_ns, venue.read_to.funding_ns) - ENTRY_MEMORY_NS)
-        for entry in event.entries:
-            if (
-                entry.venue == name
-                and account.booked.add(entry.key, entry.venue_ns)
-                and entry.estimated_fee is not None
-            ):
-                account.booked.estimated_fees[entry.key] = entry.estimated_fee
+        for booked in (account.booked, account.booked_funding):
+            booked.forget_before(min(venue.read_to.fills_ns, venue.read_to.funding_ns) - ENTRY_MEMORY_NS)
+        for entry in (entry for entry in event.entries if entry.venue == name):
+            booked = account.booked_funding if entry.is_funding else account.booked
+            if booked.add(entry.key, entry.venue_ns) and entry.estimated_fee is not None:
+                booked.estimated_fees[entry.key] = entry.estimated_fee
         saved_ns = min(now_ns, venue.saved_ns - account.clock_offset_ns)
         carry_budget(account.limiter, account.rules, venue, saved.clean, saved_ns)
         # A dead process's last requests may still be landing, and then take a while to show in reads.

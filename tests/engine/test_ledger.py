@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from halfspread import Fill, FundingPayment, Quote, Side
 from halfspread.engine.events import BatchReply, Outcome, Verdict
 from halfspread.engine.ledger import BookedEntries, Position
+from halfspread.engine.units import MS
 from tests.support.rig import MARKET, VENUE, Rig, venue_id
 
 D = Decimal
@@ -92,6 +93,33 @@ def test_an_estimated_fee_is_corrected_once():
     for copy in (guess, guess, truth, truth, guess):
         rig.apply(copy)
     assert (rig.market.position.fees, len(rig.heard_fills)) == (D("-0.005"), 1)
+
+
+def test_old_fill_keys_are_freed_only_after_a_read_and_nothing_is_lost_or_booked_twice():
+    rig = Rig()
+    (order,) = rig.rest(Quote.bid(999, 0.1))
+    rig.intents = []
+
+    def by_hand(number):
+        return rig.fill(
+            order, lots=1, client_id=0, venue_id="by hand", side=(Side.BUY, Side.SELL)[number % 2]
+        )
+
+    missed, payment = by_hand(0), FundingPayment(rig.now_ns, rig.now_ns, MARKET, "1", D("0.5"))
+    fills = []
+    for number in range(1, 3000):  # Three hours in which no read is answered.
+        rig.now_ns += 3600 * MS
+        fills.append(by_hand(number))
+        rig.apply(fills[-1])
+    rig.step()
+    rig.apply(missed)
+    assert rig.market.fill_count == len(rig.account.booked._venue_ns) == 3000
+
+    rig.keep_answering(5)
+    assert len(rig.account.booked._venue_ns) == 2000
+    for event in (*fills, missed, payment, payment):
+        rig.apply(event)
+    assert (rig.market.fill_count, rig.market.position.funding) == (3000, D("0.5"))
 
 
 def test_a_forgotten_entry_is_not_booked_again():

@@ -171,6 +171,8 @@ class Store:
         version = _checked_version(self._db, self.path)
         self._db.execute("PRAGMA journal_mode = WAL")
         self._db.execute("PRAGMA synchronous = FULL")
+        # In KiB. The default 2 MB would fill over a day with rows that are never read again.
+        self._db.execute("PRAGMA cache_size = -256")
         if not version:
             self._db.executescript(_SCHEMA)
         return version or VERSION
