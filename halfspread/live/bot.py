@@ -35,6 +35,7 @@ from halfspread.live.state.store import Store
 from halfspread.live.subscriber import DEFAULT_CAPACITY, Subscriber
 from halfspread.live.waking import Waking
 from halfspread.live.watchdog.heartbeat import orders_that_may_rest, watched
+from halfspread.live.watchdog.spawn import Spawn, spawn_process
 from halfspread.live.watchdog.turn import Turn
 from halfspread.runs.observer import ObserverFactory
 from halfspread.sim.virtual.capital import with_capital
@@ -76,6 +77,7 @@ class Bot:
         self.bus = Bus()
         self.clock = Clock()
         self.needs_watchdog = live
+        self.spawn_watchdog: Spawn = spawn_process
         self.is_operated = False  # It has a control socket and its webhook.
         self.recorders: list[ObserverFactory] = []
         self.services: list[Service] = []
@@ -172,7 +174,9 @@ class Bot:
         async with checkpointing(store, *parts, self.clock), contextlib.AsyncExitStack() as stack:
             self._turn.claim()
             if self.needs_watchdog:
-                await stack.enter_async_context(watched(self.config, *parts, self._turn, self.start_job))
+                await stack.enter_async_context(
+                    watched(self.config, *parts, self._turn, self.start_job, self.spawn_watchdog)
+                )
             yield
 
     async def _open_venues(self) -> None:

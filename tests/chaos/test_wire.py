@@ -1,8 +1,9 @@
 """Chaos over the wire: the whole bot survives it, and it sees bugs in the parts that only it runs."""
 
+import json
+
 import pytest
 
-from halfspread import load_config
 from halfspread.chaos.campaign import run_campaign, run_drawn, tally
 from halfspread.chaos.dice import Dice
 from halfspread.chaos.wire.trial import run_wire_trial
@@ -10,10 +11,14 @@ from halfspread.connectors.contract import Connector
 from halfspread.connectors.sodex.connector import SodexConnector
 from halfspread.engine.events import Outcome, Verdict
 from halfspread.live.state.store import Store
+from halfspread.live.watchdog import child
+from halfspread.live.watchdog.switch import Watchdog
 from tests.support.command import halfspread
+from tests.support.configs import config_from
 from tests.support.shared import ROOT
 
 CONFIG = ROOT / "configs/backtest.toml"
+SYMBOL_FORMS = {"gaiaex-perps": "{}", "sunx": "{}-USDT"}
 
 
 @pytest.mark.parametrize("seeds", [range(1, 7), range(7, 13)], ids=str)
@@ -46,30 +51,63 @@ def saves_no_fill(monkeypatch):
     monkeypatch.setattr(Store, "save", lambda self, entries, checkpoint: save(self, [], checkpoint))
 
 
+def watchdog_misses_a_freeze(monkeypatch):
+    monkeypatch.setattr(Watchdog, "_is_silent", lambda self: False)
+
+
+def watchdog_takes_a_death_for_a_goodbye(monkeypatch):
+    async def planted(watchdog, lines):
+        return bool([line async for line in lines])
+
+    monkeypatch.setattr(child, "_follow_bot", planted)
+
+
+def ladder(kind, *overrides, symbols=("ETH",)):
+    listed = json.dumps([SYMBOL_FORMS.get(kind, "{}-USD").format(coin) for coin in symbols])
+    return config_from(
+        f"""
+        venues.one = {{kind = "{kind}", symbols = {listed}}}
+        strategy = {{name = "ladder", order_notional = 100, levels = 2, spread_bps = 8}}
+        risk = {{max_order_notional = 200, max_position_notional = 300}}
+        execution.cancel_timer_s = 7
+        """,
+        *overrides,
+    )
+
+
 @pytest.mark.parametrize(
-    ("plant", "faults", "checks"),
+    ("plant", "config", "faults", "checks"),
     [
         (
             takes_silence_for_refusal,
+            ladder("sodex-perps"),
             {"http_5xx": 0.3},
             {"position limit", "self-trade", "orders", "shutdown"},
         ),
-        (never_sends_the_timer, {"crash": 0.2}, {"dead-man switch"}),
-        (saves_no_fill, {"crash": 0.1, "fill_burst": 0.5}, {"position limit", "position", "cash"}),
+        (never_sends_the_timer, ladder("sodex-perps"), {"crash": 0.2}, {"dead-man switch"}),
+        (
+            saves_no_fill,
+            ladder("sodex-perps"),
+            {"crash": 0.1, "fill_burst": 0.5},
+            {"position limit", "position", "cash"},
+        ),
+        (watchdog_misses_a_freeze, ladder("standx"), {"suspend": 0.2}, {"dead-man switch"}),
+        (watchdog_takes_a_death_for_a_goodbye, ladder("gaiaex-perps"), {"crash": 0.2}, {"dead-man switch"}),
     ],
 )
-def test_a_bug_outside_the_core_is_caught(plant, faults, checks, monkeypatch):
+def test_a_bug_outside_the_core_is_caught(plant, config, faults, checks, monkeypatch):
     def strikes(self, fault):
         return self.is_storming and self.random() < faults.get(fault, 0)
 
+    def failures_of(seed):
+        return run_campaign(config, range(seed, seed + 1), run_trial=run_wire_trial)["failures"]
+
     monkeypatch.setattr(Dice, "strikes", strikes)
-    plant(monkeypatch)
-    config = load_config(CONFIG, ["execution.cancel_timer_s=7", "risk.max_position_notional=300"])
-    for seed in range(10):
-        failures = run_campaign(config, range(seed, seed + 1), run_trial=run_wire_trial)["failures"]
-        if failures:
-            break
+    with monkeypatch.context() as planting:
+        plant(planting)
+        failures = next(filter(None, map(failures_of, range(10))), [])
     assert {failure["check"] for failure in failures} & checks and failures[0]["timeline"]
+    assert failures_of(failures[0]["seed"]) == []
 
 
 def test_the_command_repeats_and_touches_nothing_of_the_configs_own(tmp_path):

@@ -8,9 +8,11 @@ from typing import Literal
 import msgspec
 
 from halfspread.chaos.oracles.referee import Referee
+from halfspread.chaos.wire.watchdog import Host, VirtualWatchdog
 from halfspread.config.model import Config
 from halfspread.connectors.errors import BadCredentials, VenueError
 from halfspread.engine.events import Alert, Control, Retune
+from halfspread.engine.units import SECOND
 from halfspread.live.bot import Bot
 from halfspread.live.state.store import Store
 from halfspread.sim.wire.virtual_time.loop import virtual_loop
@@ -18,13 +20,15 @@ from halfspread.sim.wire.virtual_time.machine import Machine
 
 
 class WireProcess:
-    def __init__(self, config: Config, referee: Referee) -> None:
+    def __init__(self, config: Config, referee: Referee, host: Host) -> None:
         self.bot = Bot(config, live=True)
-        self.bot.needs_watchdog = False  # It is another process, which lives in real time.
+        self.bot.spawn_watchdog = self._spawn_watchdog
         self.bot.is_operated = True
         self.bot.services.append(self._tell_of_start)
         self.has_started = self.is_frozen = self.is_stopping = False
         self._stopped_in_storm = True
+        self._host = host
+        self._watchdog: VirtualWatchdog | None = None
         self._referee, self._loop, self._machine = referee, virtual_loop(), Machine()
         self._alerts = self.bot.bus.subscribe(Alert)
         self._alerts.on_ready = self._check_alerts
@@ -32,7 +36,9 @@ class WireProcess:
 
     @property
     def is_running(self) -> bool:
-        return self.has_started and self._machine.is_on and not (self.task.done() or self.is_frozen)
+        is_blocked = self._machine.wakes_s > self._loop.now_ns / SECOND
+        is_away = self.task.done() or self.is_frozen or is_blocked
+        return self.has_started and self._machine.is_on and not is_away
 
     def control(self, command: Literal["pause", "resume"]) -> None:
         self._referee.on_command(command)
@@ -53,21 +59,38 @@ class WireProcess:
         self.is_stopping, self._stopped_in_storm = True, in_storm
         self.bot.stop(flatten=command == "flatten_and_stop")
 
-    def suspend(self, seconds: float, *, stops_its_clock: bool) -> None:
+    def suspend(self, seconds: float, *, with_host: bool) -> None:
+        """Alone it is a frozen process, whose clock runs on."""
+
         def wake() -> None:
             self.is_frozen = False
             self._referee.on_wake()
 
         self.is_frozen = True
-        self._referee.on_death("suspend" if stops_its_clock else "freeze")
-        self._loop.suspend(self._machine, seconds, stops_its_clock=stops_its_clock)
+        self._referee.on_death("suspend" if with_host else "freeze")
+        self._loop.suspend(self._machine, seconds, stops_its_clock=with_host)
         self._loop.call_later(seconds - 0.001, wake)
+        if with_host:
+            self._host.sleep(seconds)
+
+    def crash(self, *, with_host: bool) -> None:
+        self._referee.on_death("host_lost" if with_host else "crash")
+        self.kill()
+        if with_host:
+            self._host.lose()
 
     def kill(self) -> None:
         self._loop.switch_off(self._machine)
         self.task.cancel()
+        if self._watchdog:
+            self._watchdog.close_pipe()
         if self.has_started:
             self.bot.driver.close()  # Or it would wait out its shutdown, and hold its lock meanwhile.
+
+    async def _spawn_watchdog(self, first_line: bytes) -> VirtualWatchdog:
+        self._watchdog = self._host.start_watchdog(first_line)
+        await self._watchdog.is_ready.wait()
+        return self._watchdog
 
     def _on_its_machine(self, act: Callable[[Bot], None]) -> None:
         async def job() -> None:

@@ -16,9 +16,11 @@ from halfspread.chaos.oracles.evidence import RECOVERY_NS
 from halfspread.chaos.oracles.referee import Referee
 from halfspread.chaos.readout import statuses_of
 from halfspread.chaos.trial import FUNDING_INTERVAL_NS, LOOK_NS, MIDNIGHT_NS, STORM_NS
+from halfspread.chaos.wire.isolation import separate_nonces
 from halfspread.chaos.wire.mishaps import WireMishaps
 from halfspread.chaos.wire.process import WireProcess
 from halfspread.chaos.wire.simulators import pointed_at, simulator_for
+from halfspread.chaos.wire.watchdog import Host
 from halfspread.config.model import Config
 from halfspread.engine.events import MarketData
 from halfspread.engine.instruments import Instrument
@@ -28,6 +30,7 @@ from halfspread.sim.wire.server import SimServer
 from halfspread.sim.wire.virtual_time.runner import run_in_virtual_time
 
 _START_UP_NS = 3 * SECOND
+_HOST_SHARE = 1 / 3  # Of crashes and suspends, those that take the watchdog too.
 _OFFENCES = {"limit_violations": "rate limit", "bad_signatures": "signature", "nonce_errors": "nonce"}
 
 
@@ -37,7 +40,7 @@ def run_wire_trial(config: Config, instruments: list[Instrument], seed: int, war
     start_ns = MIDNIGHT_NS - warm_up_ns - dice.randrange(2 * STORM_NS)
     # The oracles allow for the config's latencies, so the wire is no slower.
     delay_s = min(config.backtest.order_latency_ms, config.backtest.response_latency_ms) * MS / SECOND
-    with tempfile.TemporaryDirectory(prefix="halfspread-chaos-") as folder:
+    with tempfile.TemporaryDirectory(prefix="halfspread-chaos-") as folder, separate_nonces():
         trial = _WireTrial(config, seed, dice, warm_up_ns, Path(folder))
         return run_in_virtual_time(
             trial.run(instruments), seed, start_ns=start_ns, delay_s=(delay_s / 10, delay_s)
@@ -69,7 +72,7 @@ class _WireTrial:
             self._seat_referee()
             stack.enter_context(_log_to(self.referee))
             await asyncio.sleep(0.1)
-            self._process = WireProcess(self._wired_config(), self.referee)
+            self._start_bot()
             jobs = [asyncio.create_task(job) for job in (self._restart_bot(), self._strike_each_second())]
             try:
                 await self._storm_calm_and_stop(jobs)
@@ -77,8 +80,11 @@ class _WireTrial:
                 self._process.kill()
                 for job in jobs:
                     job.cancel()
-                await asyncio.wait([*jobs, self._process.task])
+                await asyncio.wait([*jobs, self._process.task, *self._host.lose()])
         return self.referee
+
+    def _start_bot(self) -> None:
+        self._process = WireProcess(self._wired_config(), self.referee, self._host)
 
     def _wired_config(self) -> Config:
         return pointed_at(self._config, self._servers, self._state_dir)
@@ -86,7 +92,8 @@ class _WireTrial:
     def _seat_referee(self) -> None:
         config = self._wired_config()
         exchanges = {name: server.exchange for name, server in self._servers.items()}
-        self.referee = referee = Referee(config, exchanges, time.time_ns)
+        self.referee = referee = Referee(config, exchanges, time.time_ns, has_watchdog=True)
+        self._host = Host(referee)
         for name, server in self._servers.items():
             self._mishaps.append(WireMishaps(name, server, config.rules_for(name), self._dice, referee))
             server.after_market = partial(self._tell_of_market, name)
@@ -163,7 +170,7 @@ class _WireTrial:
                 return
             absence_ns, self._absence_ns = self._dice.up_to(self._absence_ns), 5 * SECOND
             await asyncio.sleep(1 + absence_ns / SECOND)
-            self._process = WireProcess(self._wired_config(), self.referee)
+            self._start_bot()
 
     async def _strike_each_second(self) -> None:
         dice = self._dice
@@ -176,12 +183,11 @@ class _WireTrial:
             if not self._takes_commands():
                 continue
             if dice.strikes("crash"):
-                self.referee.on_death()
                 self._absence_ns = 35 * SECOND
-                self._process.kill()
+                self._process.crash(with_host=dice.random() < _HOST_SHARE)
             elif dice.strikes("suspend"):
                 seconds = 2 + dice.up_to(45 * SECOND) / SECOND
-                self._process.suspend(seconds, stops_its_clock=dice.random() < 0.5)
+                self._process.suspend(seconds, with_host=dice.random() < _HOST_SHARE)
             elif command := self._operator.command():
                 self.referee.faults[f"operator_{command}"] += 1
                 self._obey(command)

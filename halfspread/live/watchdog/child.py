@@ -9,7 +9,7 @@ import queue
 import signal
 import sys
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 
 import msgspec
@@ -40,9 +40,10 @@ class _Signals:
         self.last_s = time.monotonic()
 
 
-async def _serve(signals: _Signals) -> int:
-    bot_pid = os.getppid()
-    lines = whole_lines(sys.stdin.fileno(), lambda: os.getppid() != bot_pid)
+async def serve(
+    lines: AsyncIterator[bytes], say_ready: Callable[[], None], last_signal_s: Callable[[], float]
+) -> int:
+    """A watchdog's whole life, from its bot's `lines`. Gives the exit status."""
     if (line := await anext(lines, None)) is None:
         return 0  # The bot died before it could trade.
     brief = msgspec.json.decode(line, type=Brief)
@@ -50,19 +51,24 @@ async def _serve(signals: _Signals) -> int:
         name: msgspec.convert(table, settings_type(table["kind"]), dec_hook=lambda _, value: Secret(value))
         for name, table in brief.venues.items()
     }
-    turn = Turn(Path(brief.state_path))
-    watchdog, owner = Watchdog(brief.bot_name, venues, brief.timeout_s, turn), turn.owner()
-    if await _follow_bot(watchdog, lines):
-        return 0
+    with contextlib.closing(Turn(Path(brief.state_path))) as turn:
+        watchdog, owner = Watchdog(brief.bot_name, venues, brief.timeout_s, turn), turn.owner()
+        say_ready()
+        if await _follow_bot(watchdog, lines):
+            return 0
+        # The owner is empty if a new bot's claim could not be written.
+        return await _sweep_after_bot(watchdog, lambda: turn.owner() not in (owner, b""), last_signal_s)
+
+
+async def _sweep_after_bot(
+    watchdog: Watchdog, has_successor: Callable[[], bool], last_signal_s: Callable[[], float]
+) -> int:
     log.warning("watchdog: the bot is gone; cancelling its orders")
     gone_s = time.monotonic()
 
     def is_out_of_time() -> bool:
-        is_asked_to_end = signals.last_s > gone_s - _SIGNAL_MEMORY_S
+        is_asked_to_end = last_signal_s() > gone_s - _SIGNAL_MEMORY_S
         return time.monotonic() - gone_s > (_FAIR_TRY_S if is_asked_to_end else _GIVE_UP_S)
-
-    def has_successor() -> bool:
-        return turn.owner() not in (owner, b"")  # Empty if its claim could not be written.
 
     if await watchdog.sweep(unless=lambda: has_successor() or is_out_of_time()):
         return 0
@@ -75,8 +81,6 @@ async def _serve(signals: _Signals) -> int:
 
 async def _follow_bot(watchdog: Watchdog, lines: AsyncIterator[bytes]) -> bool:
     """Until it ends. True if it said goodbye."""
-    with contextlib.suppress(BrokenPipeError):  # Then the other pipe is closed too.
-        os.write(sys.stdout.fileno(), READY)
     decode, message = msgspec.json.Decoder(Message).decode, None
     async with asyncio.TaskGroup() as group:
         watching = group.create_task(watchdog.watch())
@@ -89,6 +93,11 @@ async def _follow_bot(watchdog: Watchdog, lines: AsyncIterator[bytes]) -> bool:
                 watchdog.on_sending(message.venue, message.costs, message.new_orders)
         watching.cancel()
     return isinstance(message, Goodbye)
+
+
+def _say_ready() -> None:
+    with contextlib.suppress(BrokenPipeError):  # Then the other pipe is closed too.
+        os.write(sys.stdout.fileno(), READY)
 
 
 class _PlainText(logging.Formatter):
@@ -108,8 +117,10 @@ def main() -> int:
     )
     listener = logging.handlers.QueueListener(records, writer)
     listener.start()
+    bot_pid = os.getppid()
+    lines = whole_lines(sys.stdin.fileno(), lambda: os.getppid() != bot_pid)
     try:
-        return asyncio.run(_serve(signals))
+        return asyncio.run(serve(lines, _say_ready, lambda: signals.last_s))
     finally:
         listener.stop()
 

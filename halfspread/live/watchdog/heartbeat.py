@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import sys
 from collections.abc import AsyncIterator, Callable, Mapping
 from typing import Any
 
@@ -17,9 +16,9 @@ from halfspread.engine.errors import InputError
 from halfspread.engine.events import BatchReply, BudgetUsed, Control, Event, Fill, OrderReport
 from halfspread.engine.requests import Action, Batch, OrderSpec, Request, SetCancelTimer
 from halfspread.engine.units import SECOND
-from halfspread.live import supervisor
 from halfspread.live.driver import Driver
-from halfspread.live.watchdog.messages import PIPE_BYTES, READY, Alive, Brief, Goodbye, Message, Sending
+from halfspread.live.watchdog.messages import Alive, Brief, Goodbye, Message, Sending
+from halfspread.live.watchdog.spawn import Spawn
 from halfspread.live.watchdog.switch import NOTICING_SHARE
 from halfspread.live.watchdog.turn import Turn
 
@@ -76,22 +75,19 @@ async def watched(
     connectors: Mapping[str, Connector[Any]],
     turn: Turn,
     start_job: Callable[[Job], None],
+    spawn: Spawn,
 ) -> AsyncIterator[None]:
     """Runs a watchdog beside the bot, for the venues of `connectors`, which have accounts."""
     if not connectors or not config.execution.cancel_timer_s:
         yield
         return
     tables = msgspec.to_builtins({name: c.settings for name, c in connectors.items()}, enc_hook=_reveal)
-    child = await _start(
-        Brief(config.bot.name, config.execution.cancel_timer_s, str(config.state_path), tables)
-    )
+    brief = Brief(config.bot.name, config.execution.cancel_timer_s, str(config.state_path), tables)
+    child = await spawn(msgspec.json.encode(brief))
     log.info("watchdog: process %d covers %s", child.pid, ", ".join(connectors))
-    pipe = child.stdin
-    assert pipe
 
     def tell(message: Message) -> None:
-        if not pipe.is_closing() and pipe.transport.get_write_buffer_size() < PIPE_BYTES:
-            pipe.write(msgspec.json.encode(message) + b"\n")
+        child.send(msgspec.json.encode(message))
 
     async def halt_if_it_dies() -> None:
         await child.wait()
@@ -114,26 +110,10 @@ async def watched(
     try:
         yield
     finally:
-        if engine.finished and child.returncode is None:
+        if engine.finished:
             tell(Goodbye())
             await asyncio.wait([asyncio.create_task(child.wait())], timeout=_GOODBYE_S)
-        pipe.close()
-
-
-async def _start(brief: Brief) -> asyncio.subprocess.Process:
-    # In a session of its own, so that a signal to the bot's process group does not reach it.
-    child = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-P", "-m", "halfspread.live.watchdog.child"),
-        stdin=asyncio.subprocess.PIPE,
-        stdout=asyncio.subprocess.PIPE,
-        start_new_session=True,
-    )
-    assert child.stdin and child.stdout
-    supervisor.outlive(child.pid)
-    child.stdin.write(msgspec.json.encode(brief) + b"\n")
-    if await child.stdout.readline() != READY:
-        raise RuntimeError("the watchdog process did not start")
-    return child
+        child.close_pipe()
 
 
 def _reveal(secret: Secret) -> str | None:

@@ -96,6 +96,29 @@ async def test_a_suspended_machine_runs_nothing(stops_its_clock, expected):
 
 
 @in_virtual_time
+async def test_a_blocking_sleep_holds_up_only_its_own_machine():
+    loop, machine, start_s, seen = virtual_loop(), Machine(), time.monotonic(), []
+
+    async def note(name, after_s):
+        await asyncio.sleep(after_s)
+        seen.append((name, round(time.monotonic() - start_s)))
+
+    async def block():
+        for _ in range(2):
+            time.sleep(2)  # noqa: ASYNC251
+        seen.append(("blocker", round(time.monotonic() - start_s)))
+
+    jobs = (
+        (machine, block()),
+        (machine, note("due", 0)),
+        (machine, note("timer", 1)),
+        (Machine(), note("other", 3)),
+    )
+    await asyncio.gather(*(loop.start_on(*job) for job in jobs))
+    assert seen == [("other", 3), ("blocker", 4), ("due", 4), ("timer", 5)]
+
+
+@in_virtual_time
 async def test_a_bot_whose_machine_is_switched_off_cancels_nothing_and_saves_nothing():
     async with still_simulator("standx") as server:
         loop, machine, config = virtual_loop(), Machine(), config_for(server)

@@ -24,17 +24,21 @@ Ts = TypeVarTuple("Ts")
 _UPTIME_AT_START_NS = 1000 * SECOND
 _TURN_NS = US  # Each turn of the loop takes time, so that code that spins until a moment gets there.
 _THREAD_JOB_NS = 2 * MS
+_WAKING_NS = MS  # A call that has blocked returns before its machine's overdue timers fire.
 
 
 class VirtualLoop(asyncio.BaseEventLoop):
     _scheduled: list[Any]
     _ready: Any
+    _run_once: Callable[[], None]
 
     def __init__(self, network: Network) -> None:
         super().__init__()
         self.network = network
         self.now_ns = _UPTIME_AT_START_NS  # On a machine that has never slept.
         self._selector = self
+        # A turn of the loop counts its callbacks beforehand, so this takes the place of one that is gone.
+        self._nothing = asyncio.Handle(lambda: None, (), self, contextvars.Context())
         self._thread = ThreadPoolExecutor(1, "virtual-time")
         self._addresses: weakref.WeakKeyDictionary[socket.socket, Address] = weakref.WeakKeyDictionary()
 
@@ -52,11 +56,36 @@ class VirtualLoop(asyncio.BaseEventLoop):
             if timer._context.get(current_machine) is machine:
                 timer._when = timer._when + seconds if stops_its_clock else max(timer._when, waking_s)
         heapq.heapify(self._scheduled)
-        for handle in [handle for handle in self._ready if handle._context.get(current_machine) is machine]:
-            self._ready.remove(handle)
-            super().call_at(waking_s, self._ready.append, handle, context=contextvars.Context())
         machine.slept_ns += round(seconds * SECOND) if stops_its_clock else 0
         machine.wakes_s = waking_s
+        self._put_off_ready(machine)
+
+    def block(self, seconds: float) -> None:
+        """`time.sleep`: the caller's machine stands still, while the rest of the world goes on."""
+        machine, task, callbacks_due = current_machine.get(), asyncio.current_task(self), len(self._ready)
+        assert machine is not None
+        self.suspend(machine, seconds + _WAKING_NS / SECOND, stops_its_clock=False)
+        if task:
+            asyncio.tasks._leave_task(self, task)
+        try:
+            contextvars.Context().run(self._run_all_but, machine, seconds)
+        finally:
+            if task:
+                asyncio.tasks._enter_task(self, task)
+            self._ready.extend([self._nothing] * callbacks_due)
+
+    def _run_all_but(self, machine: Machine, seconds: float) -> None:
+        is_over = asyncio.Event()
+        self.call_later(seconds, is_over.set)
+        while not is_over.is_set():
+            self._run_once()
+            self._put_off_ready(machine)
+
+    def _put_off_ready(self, machine: Machine) -> None:
+        for index, handle in enumerate(list(self._ready)):
+            if handle._context.get(current_machine) is machine:
+                self._ready[index] = self._nothing
+                super().call_at(machine.wakes_s, self._ready.append, handle, context=handle._context.copy())
 
     def switch_off(self, machine: Machine) -> None:
         """It loses the network and its threads' work, so its tasks can be cancelled without a trace."""

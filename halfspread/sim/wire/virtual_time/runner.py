@@ -67,6 +67,7 @@ def _clocks_of(loop: VirtualLoop, start_ns: int) -> Iterator[None]:
             (time, "time", lambda: (epoch_ns + loop.now_ns) / SECOND),
             (time, "monotonic_ns", loop.monotonic_ns),
             (time, "monotonic", loop.time),
+            (time, "sleep", loop.block),
             (time, "clock_gettime_ns", clock_gettime_ns),
             (aiohttp.connector, "monotonic", loop.time),
         ):
