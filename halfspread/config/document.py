@@ -1,9 +1,10 @@
 """A parsed TOML file that can turn its tables into typed settings, and say which line is wrong."""
 
 import difflib
+import functools
 import re
 import tomllib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -23,6 +24,8 @@ _KEY_PART = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([^."'\s]+))\s*(?:\.|$)""")
 _TYPE_WORDS = {"int": "a whole number", "float": "a number", "decimal": "a number", "str": "text"}
 _TYPE_WORDS |= {"bool": "true or false", "array": "a list", "object": "a table"}
 _NEEDS_QUOTES = 'must be text in quotes, as in "0x12ab": without them, TOML reads it as a number'
+# It is half the work of loading a config, which a sweep does for every trial.
+_type_info: Callable[[Any], Any] = functools.lru_cache(msgspec.inspect.type_info)
 
 
 class Document:
@@ -51,7 +54,7 @@ class Document:
 
     def convert(self, values: Mapping[str, Any], kind: type[T], *places: KeyPath) -> T:
         """`places` are the tables that the values came from, the one that wins first."""
-        info = msgspec.inspect.type_info(kind)
+        info = _type_info(kind)
         self._check_keys(values, info, places)
         try:
             return msgspec.convert(self.tidy(values, kind), kind, strict=False, dec_hook=self._convert_secret)
@@ -70,7 +73,7 @@ class Document:
 
     def tidy(self, values: Mapping[str, Any], kind: type) -> dict[str, Any]:
         """The values as `convert` reads them, for a caller that keeps them as plain data."""
-        return dict(tidied(dict(values), msgspec.inspect.type_info(kind)))
+        return dict(tidied(dict(values), _type_info(kind)))
 
     def reject_unknown(self, keys: Iterable[str], known: Sequence[str], *places: KeyPath) -> None:
         for key in keys:
