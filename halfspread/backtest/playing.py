@@ -3,11 +3,11 @@
 import contextlib
 import itertools
 import random
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from halfspread.assembly import make_setup
 from halfspread.backtest.feed import Feed, Progress
@@ -34,7 +34,8 @@ class Run:
         self._config, self._instruments, self._observer_factories = config, instruments, observer_factories
         self._bus = Bus()
         self.fills, self.alerts = self._bus.subscribe(Fill), self._bus.subscribe(Alert, capacity=1000)
-        self.random_states: tuple[Any, Any] | None = None
+        self.random_state: Any = None
+        self.numpy_random_state: Any = None
 
     def start(self, start_ns: int, notices: list[str], stack: contextlib.ExitStack) -> None:
         setup = make_setup(self._config, self._instruments, start_ns, simulated=True)
@@ -105,8 +106,11 @@ def _in_turn(runs: Sequence[Run]) -> Iterator[Run]:
         yield from runs
         return
     for run in runs:
-        if run.random_states:
-            random.setstate(run.random_states[0])
-            np.random.set_state(run.random_states[1])
+        if run.random_state:
+            random.setstate(run.random_state)
+        if run.numpy_random_state:
+            sys.modules["numpy.random"].set_state(run.numpy_random_state)
         yield run
-        run.random_states = random.getstate(), np.random.get_state()
+        run.random_state = random.getstate()
+        if numpy_random := sys.modules.get("numpy.random"):  # It is slow to load, and few strategies use it.
+            run.numpy_random_state = numpy_random.get_state()

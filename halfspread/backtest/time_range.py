@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import msgspec
 import numpy as np
 
-from halfspread.data.rows import DELTA, SNAPSHOT, TRADE, Recorded, Rows, rows_of
+from halfspread.data.level_ranges import stable_sort
+from halfspread.data.rows import DELTA, SNAPSHOT, TRADE, Ints, Recorded, Rows, rows_of
 from halfspread.engine.book import OrderBook
 from halfspread.engine.events import BookGap, BookUpdate, Mark, SignalUpdate
 from halfspread.engine.instruments import SIDES
@@ -79,8 +80,14 @@ def _condensed(rows: Rows) -> Iterator[Recorded]:
         is_kept[last_snapshot] = True
         later = books[(rows.kind[books] == DELTA) & (books > last_snapshot.max(initial=-1))]
         if len(later):
-            bids, asks = (rows.levels_of(later, side).tolist() for side in SIDES)
+            bids, asks = (_last_sizes(rows.levels_of(later, side)).tolist() for side in SIDES)
             times_ns = int(rows.recv_ns[later[-1]]), int(rows.venue_ns[later[-1]])
             deltas.append(BookUpdate(*times_ns, rows.markets[code], False, *bids, *asks))
     yield from rows.take(np.flatnonzero(is_kept)).events()
     yield from deltas
+
+
+def _last_sizes(levels: Ints) -> Ints:
+    """Each price once, with the size that it was last given."""
+    order, ticks = stable_sort(levels[0])
+    return levels[:, order[np.flatnonzero(np.diff(ticks, append=ticks[-1:] + 1))]]

@@ -4,6 +4,7 @@ from bisect import bisect_left, bisect_right
 
 import numpy as np
 
+from halfspread.data.level_ranges import best_prices, stable_sort
 from halfspread.data.rows import Ints
 from halfspread.engine.book import BookSide
 from halfspread.engine.instruments import Side
@@ -18,15 +19,14 @@ class SideHistory:
 
     def __init__(self, side: Side, levels: Ints, counts: Ints, wiped_at: Ints) -> None:
         self.side = side
-        order, prices = _sorted(levels[0])
+        order, prices = stable_sort(levels[0])
         # A size holds from its message until its price is named again, or the next snapshot.
         since = np.repeat(np.arange(len(counts)), counts)[order]
         until, lots = wiped_at[since], levels[1][order]
         np.minimum(until[:-1], since[1:], out=until[:-1], where=prices[1:] == prices[:-1])
         shown = np.flatnonzero((lots > 0) & (until > since))
         self._shown = prices[shown], lots[shown], since[shown], until[shown]
-        best = _highest_cover(self._shown[0] * side, self._shown[2], self._shown[3], len(counts))
-        self.bests: Ints = np.where(best == -NEVER, 0, best * side)  # After each message.
+        self.bests = best_prices(self._shown[0], *self._shown[2:], len(counts), side)  # After each message.
         # An array's `data` gives Python integers, and much faster than the array does.
         self.best = self.bests.data
         self._prices, self._lots, self._since, self._until = (a.data for a in (prices, lots, since, until))
@@ -92,28 +92,3 @@ class TapeSide(BookSide):
             return []
         ticks, lots = self.history.levels(self.message, depth and max(depth, 0)).tolist()
         return list(zip(ticks, lots, strict=True))
-
-
-def _sorted(ticks: Ints) -> tuple[Ints, Ints]:
-    """The order and the values of a stable sort. Keys that carry their index sort several times faster."""
-    bits, lowest = len(ticks).bit_length(), int(ticks.min(initial=0))
-    if (int(ticks.max(initial=0)) - lowest).bit_length() + bits > 63:
-        order = np.argsort(ticks, kind="stable")
-        return order, ticks[order]
-    keys = (ticks - lowest) << bits | np.arange(len(ticks))
-    keys.sort()
-    return keys & (1 << bits) - 1, (keys >> bits) + lowest
-
-
-def _highest_cover(values: Ints, since: Ints, until: Ints, size: int) -> Ints:
-    """For each index, the highest value whose range covers it. Any range is two blocks of a power of two."""
-    power = np.frexp(until - since)[1].astype(np.int64) - 1
-    blocks = np.full((size.bit_length(), size), -NEVER)
-    np.maximum.at(blocks.ravel(), power * size + since, values)
-    np.maximum.at(blocks.ravel(), power * size + until - (1 << power), values)
-    for level in range(len(blocks) - 1, 0, -1):
-        whole, halves, half = blocks[level], blocks[level - 1], 1 << level - 1
-        np.maximum(halves, whole, out=halves)
-        np.maximum(halves[half:], whole[:-half], out=halves[half:])
-    highest: Ints = blocks[0]
-    return highest
