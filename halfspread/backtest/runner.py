@@ -9,13 +9,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from halfspread.backtest.downloads import as_recordings
+from halfspread.backtest.downloads import open_recordings
 from halfspread.backtest.feed import Data, Feed, Progress, data_paths
 from halfspread.backtest.markets import choose_markets
 from halfspread.backtest.playing import Run, play_together
 from halfspread.config.given_strategy import with_strategy
 from halfspread.config.model import Config
-from halfspread.data.recording import Recording
 from halfspread.engine.errors import InputError
 from halfspread.engine.events import Alert, Fill
 from halfspread.engine.strategy import Strategy
@@ -77,8 +76,7 @@ def run_backtests(
         if progress:
             progress((len(results) + share * len(alike)) / len(configs))
 
-    with as_recordings(paths) as folders:
-        recordings = [Recording(folder) for folder in folders]
+    with open_recordings(paths) as recordings:
         traded = [choose_markets(config, recordings) for config in configs]
         names = [[(recorded, ours.market) for recorded, ours in markets.items()] for markets in traded]
         while left := [n for n in range(len(configs)) if n not in results]:

@@ -58,7 +58,7 @@ def sweep(
     as_json: bool,
 ) -> None:
     """Tune parameters on one range, and test them on a later one."""
-    from halfspread.backtest.downloads import as_recordings
+    from halfspread.backtest.downloads import as_folders
     from halfspread.backtest.sweep.search import GridSearch, OptunaSearch
     from halfspread.backtest.sweep.space import parse_axes
     from halfspread.backtest.sweep.sweep import Sweep
@@ -70,7 +70,7 @@ def sweep(
     started_s = time.perf_counter()
     axes = parse_axes(params)
     search = OptunaSearch(axes, trials, batch, seed) if trials else GridSearch(axes)
-    recordings = click.get_current_context().with_resource(as_recordings(data))
+    recordings = click.get_current_context().with_resource(as_folders(data))
     plan = Sweep(config_path, overrides, recordings, (start, split, end), out)
     print_remarks((), [SYNTHETIC_NOTICE] * plan.about_data["synthetic"] + plan.about_data["warnings"])
     try:

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 try:
-    from pyarrow._compute import call_function
+    from pyarrow._compute import CastOptions, call_function
 except ImportError:  # The name above is private, and may move.
-    from pyarrow.compute import call_function
+    from pyarrow.compute import CastOptions, call_function
 
 
 def take(values: Any, indices: Any) -> Any:
@@ -15,11 +16,29 @@ def take(values: Any, indices: Any) -> Any:
     return call_function("take", [values, pa.array(indices)])
 
 
+def take_column(column: pa.ChunkedArray, indices: Any) -> pa.Array:
+    """As `take`, but lists that keep their order are not moved value by value, nor are nulls."""
+    if column.null_count == len(column):
+        return pa.nulls(len(indices), column.type)
+    array = pa.concat_arrays(column.chunks)
+    if pa.types.is_list(array.type):
+        old_offsets = array.offsets.to_numpy()
+        counts = np.diff(old_offsets).take(indices)
+        offsets = np.append(0, counts).cumsum(dtype=np.int32)
+        if ((old_offsets.take(indices) == offsets[:-1]) | (counts == 0)).all():
+            validity = take(call_function("is_valid", [array]), indices).buffers()[1]
+            buffers = [validity, pa.py_buffer(offsets)]
+            return pa.Array.from_buffers(array.type, len(indices), buffers, children=[array.values])
+    return take(array, indices)
+
+
+def cast(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    columns = [call_function("cast", [table[field.name]], CastOptions(field.type)) for field in schema]
+    return pa.Table.from_arrays(columns, schema=schema)
+
+
 def distinct(column: pa.Array) -> tuple[list[Any], Any]:
-    """Its values in order of first appearance, and each row's index among them."""
-    encoded = call_function("dictionary_encode", [column])
-    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
-
-
-def repeated(text: str, count: int) -> pa.Array:
-    return pa.repeat(pa.scalar(text, pa.string()), count)
+    """Its values, and each row's index among them. A dictionary may have values that no row has."""
+    if not pa.types.is_dictionary(column.type):
+        column = call_function("dictionary_encode", [column])
+    return column.dictionary.to_pylist(), column.indices.to_numpy()

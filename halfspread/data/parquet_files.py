@@ -13,12 +13,15 @@ import re
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from halfspread.engine.units import MINUTE, SECOND
 from halfspread.files import whole_file
+
+if TYPE_CHECKING:  # It is slow to load, and a backtest of downloaded files needs none of it.
+    import pyarrow.parquet as pq
 
 PERIOD_NS = 10 * MINUTE
 DRAFT = ".draft"  # One name for every file being written, so that crashes leave at most one behind.
@@ -47,19 +50,23 @@ def unfinished_periods(parts: list[Path]) -> tuple[str, ...]:
 
 
 @contextlib.contextmanager
-def part_writer(path: Path, schema: pa.Schema, compression: str = "zstd") -> Iterator[pq.ParquetWriter]:
+def part_writer(path: Path, schema: pa.Schema) -> Iterator["pq.ParquetWriter"]:
     """With checksums: neither Parquet nor its zstd notices a changed byte by default."""
+    import pyarrow.parquet as pq
+
     # Dictionaries and statistics for the levels would slow the writing, and nothing searches by them.
     lean = {"use_dictionary": ["market", "kind"], "write_statistics": ["recv_ns"]}
     with (
         whole_file(path, draft_name=DRAFT) as file,
-        pq.ParquetWriter(file, schema, compression=compression, write_page_checksum=True, **lean) as writer,
+        pq.ParquetWriter(file, schema, compression="zstd", write_page_checksum=True, **lean) as writer,
     ):
         yield writer
 
 
-def open_part(source: Path | pa.BufferReader, words: list[str] | None = None) -> pq.ParquetFile:
+def open_part(source: Path | pa.BufferReader, words: list[str] | None = None) -> "pq.ParquetFile":
     """Without `pre_buffer`, which would keep all of a file in memory while its batches are read."""
+    import pyarrow.parquet as pq
+
     return pq.ParquetFile(source, read_dictionary=words, pre_buffer=False, page_checksum_verification=True)
 
 

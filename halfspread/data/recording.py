@@ -7,14 +7,12 @@ lot turn them back into exact integers.
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
-import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from halfspread.data.decoding import WORD_COLUMNS, Decoder
 from halfspread.data.parquet_files import DRAFT, list_parts, open_part, unfinished_periods
@@ -24,6 +22,9 @@ from halfspread.engine.errors import InputError
 from halfspread.engine.events import MarketData, SignalUpdate
 from halfspread.engine.instruments import Instrument
 from halfspread.files import whole_file
+
+if TYPE_CHECKING:
+    from pyarrow.parquet import ParquetFile
 
 FORMAT = "halfspread-recording"
 VERSION = 2
@@ -51,6 +52,7 @@ SCHEMA = pa.schema(
 
 _BATCH_BYTES = 2**21
 _DECODED_ROW_BYTES = 100  # Beyond what the file holds, which has no nulls.
+_PAGE_HEADERS_BYTES = 1024  # Of any row group. They must not make a group of one row look like large rows.
 _TIMES_BATCH_ROWS = 65_536
 _LISTING_TRIES = 3
 
@@ -87,11 +89,11 @@ def read_manifest(folder: Path) -> Manifest:
     raise InputError(f"{path} has version {version!r}, and this halfspread reads versions 1 to {VERSION}")
 
 
-def table_of(columns: Mapping[str, Any]) -> pa.Table:
-    """A table in the recording's schema, null where a column is not given."""
+def table_of(columns: Mapping[str, Any], schema: pa.Schema = SCHEMA) -> pa.Table:
+    """Null where a column is not given."""
     rows = len(columns["recv_ns"])
-    arrays = [columns[f.name] if f.name in columns else pa.nulls(rows, f.type) for f in SCHEMA]
-    return pa.Table.from_arrays(arrays, schema=SCHEMA)
+    arrays = [columns[f.name] if f.name in columns else pa.nulls(rows, f.type) for f in schema]
+    return pa.Table.from_arrays(arrays, schema=schema)
 
 
 @contextlib.contextmanager
@@ -105,11 +107,7 @@ def damage_in(part: Path) -> Iterator[None]:
 class Recording:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
-        manifest = self.manifest = read_manifest(self.path)
-        self.instruments = manifest.instruments
-        self.has_trading_rules = manifest.has_trading_rules
-        self.sources = manifest.sources
-        self.synthetic = any(source.synthetic for source in self.sources)
+        self._describe(read_manifest(self.path))
         self._parts, self._held = self._list_parts()
         self.rows: int = sum(self._open(part).metadata.num_rows for part in self._parts)
         if not self.rows:
@@ -151,12 +149,9 @@ class Recording:
         rows_read = last_ns = 0
         for part in self._parts:
             with damage_in(part):
-                file = self._open(part, words)
-                for batch in file.iter_batches(
-                    rows or _rows_that_fit(file), columns=columns, use_threads=False
-                ):
+                for batch in self._read(part, rows, columns, words):
                     times = batch["recv_ns"].to_numpy()
-                    if np.any(np.diff(times, prepend=last_ns) < 0):
+                    if times[0] < last_ns or (times[1:] < times[:-1]).any():
                         raise ValueError("its rows are not in order of recv_ns")
                     last_ns = times[-1]
                     yield part, batch
@@ -174,6 +169,22 @@ class Recording:
                 delay_ns = int(delays_ns.max(initial=delay_ns))
         return delay_ns
 
+    def _describe(self, manifest: Manifest) -> None:
+        self.manifest = manifest
+        self.instruments = manifest.instruments
+        self.has_trading_rules = manifest.has_trading_rules
+        self.sources = manifest.sources
+        self.synthetic = any(source.synthetic for source in self.sources)
+
+    def _read(
+        self, part: Path, rows: int | None, columns: list[str] | None, words: list[str] | None
+    ) -> Iterable[pa.RecordBatch]:
+        file = self._open(part, words)
+        batches: Iterable[pa.RecordBatch] = file.iter_batches(
+            rows or _rows_that_fit(file), columns=columns, use_threads=False
+        )
+        return batches
+
     def _list_parts(self) -> tuple[list[Path], dict[Path, bytes]]:
         """Files that a running recorder will replace are read now, so that they cannot go missing later."""
         for _ in range(_LISTING_TRIES):
@@ -185,12 +196,15 @@ class Recording:
                 failure = error
         raise InputError(f"cannot read {failure.filename}: {failure.strerror}") from failure
 
-    def _open(self, part: Path, words: list[str] | None = None) -> pq.ParquetFile:
+    def _open(self, part: Path, words: list[str] | None = None) -> "ParquetFile":
         with damage_in(part):
             return open_part(pa.BufferReader(self._held[part]) if part in self._held else part, words)
 
 
-def _rows_that_fit(file: pq.ParquetFile) -> int:
+def _rows_that_fit(file: "ParquetFile") -> int:
     groups = map(file.metadata.row_group, range(file.num_row_groups))
-    row_bytes = max((group.total_byte_size / max(1, group.num_rows) for group in groups), default=0)
+    row_bytes = max(
+        (max(0, group.total_byte_size - _PAGE_HEADERS_BYTES) / max(1, group.num_rows) for group in groups),
+        default=0,
+    )
     return max(1, int(_BATCH_BYTES / (row_bytes + _DECODED_ROW_BYTES)))

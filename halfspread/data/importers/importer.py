@@ -1,18 +1,23 @@
 """Turns downloaded files into a recording: all of it, or nothing."""
 
+import contextlib
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+
 from halfspread.data.importers.contracts import Contract
 from halfspread.data.importers.downloads import Download
 from halfspread.data.importers.intake import Intake, Options, is_market_name
+from halfspread.data.importers.scratch import ScratchRecording
 from halfspread.data.importers.spool import Spool
+from halfspread.data.kernels import cast
 from halfspread.data.parquet_files import part_writer
 from halfspread.data.quality.inspection import Inspection
-from halfspread.data.recording import SCHEMA, Manifest, write_manifest
+from halfspread.data.recording import SCHEMA, Manifest, Recording, write_manifest
 from halfspread.data.source import DEFAULT_FEED_DELAY_MS
 from halfspread.engine.errors import InputError
 from halfspread.files import whole_folder
@@ -48,13 +53,36 @@ def import_csv(
     options = Options(
         _step(tick, "--tick"), _step(lot, "--lot"), contract, market, float(feed_delay_ms), synthetic
     )
-    return _import(paths, out, options, progress, "zstd")
+    downloads = [Download(path) for path in paths]
+    with _writing(out):
+        out.parent.mkdir(parents=True, exist_ok=True)
+        with whole_folder(out, scratch_prefix=".import-") as draft:
+            with part_writer(draft / "part-000001.parquet", SCHEMA) as writer:
+                manifest, by_market = _import(
+                    downloads, options, draft, lambda table: writer.write_table(cast(table, SCHEMA)), progress
+                )
+            write_manifest(draft, manifest)
+    return {
+        "recording": str(out),
+        "markets": {
+            name: {key: figures[key] for key in _COUNTS + ("marks",) * bool(figures["marks"])}
+            for name, figures in by_market.items()
+        },
+        "notes": manifest.notes,
+        "warnings": [str(caution) for caution in (*manifest.cautions, *(manifest.found or ()))],
+    }
 
 
-def import_for_one_use(files: Sequence[Path], out: Path) -> None:
-    """Uncompressed, which is quicker to write and to read."""
+@contextlib.contextmanager
+def imported_for_one_use(files: Sequence[Path]) -> Iterator[Recording]:
+    """With the default options. It lasts as long as the block."""
+    downloads, folder = [Download(path) for path in _each_once(files)], Path(tempfile.gettempdir())
     options = Options(None, None, None, None, DEFAULT_FEED_DELAY_MS, False)
-    _import(_each_once(files), out, options, lambda done: None, "none")
+    with contextlib.ExitStack() as stack:
+        with _writing(folder):
+            recording = ScratchRecording(files[0], stack.enter_context(tempfile.TemporaryFile()))
+            recording.finish(_import(downloads, options, folder, recording.add, lambda done: None)[0])
+        yield recording
 
 
 def _each_once(files: Sequence[str | Path]) -> list[Path]:
@@ -64,19 +92,12 @@ def _each_once(files: Sequence[str | Path]) -> list[Path]:
     return paths
 
 
-def _import(
-    paths: list[Path], out: Path, options: Options, progress: Callable[[float], None], compression: str
-) -> dict[str, Any]:
-    downloads = [Download(path) for path in paths]
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
     try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        with whole_folder(out, scratch_prefix=".import-") as draft, tempfile.TemporaryFile(dir=draft) as file:
-            spool = Spool(file)
-            intake = Intake(options, spool)
-            _read(downloads, intake, progress)
-            return {"recording": str(out)} | _write(intake, spool, draft, progress, compression)
+        yield
     except OSError as error:
-        raise InputError(f"cannot write {out}: {error.strerror or error}") from error
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
 
 
 def _step(value: Decimal | None, option: str) -> Decimal | None:
@@ -94,32 +115,31 @@ def _read(downloads: list[Download], intake: Intake, progress: Callable[[float],
         done_bytes += download.size_bytes
 
 
-def _write(
-    intake: Intake, spool: Spool, folder: Path, progress: Callable[[float], None], compression: str
-) -> dict[str, Any]:
-    instruments = [market.instrument() for market in intake.markets]
-    inspection = Inspection(instruments)
-    with part_writer(folder / "part-000001.parquet", SCHEMA, compression) as writer:
+def _import(
+    downloads: list[Download],
+    options: Options,
+    spool_folder: Path,
+    write: Callable[[pa.Table], None],
+    progress: Callable[[float], None],
+) -> tuple[Manifest, dict[str, dict[str, Any]]]:
+    """Also gives each market's figures."""
+    with tempfile.TemporaryFile(dir=spool_folder) as file:
+        spool = Spool(file)
+        intake = Intake(options, spool)
+        _read(downloads, intake, progress)
+        instruments = [market.instrument() for market in intake.markets]
+        inspection = Inspection(instruments)
         for table in spool.merged():
-            writer.write_table(table)
+            write(table)
             inspection.add(table)
             progress(_READING_SHARE + (1 - _READING_SHARE) * spool.share_merged)
     by_market = inspection.figures()
-    notes, cautions, found = intake.notes(), intake.cautions(by_market), inspection.cautions()
     manifest = Manifest(
         instruments=instruments,
         has_trading_rules=False,
         sources=tuple(intake.sources()),
-        notes=notes,
-        cautions=cautions,
-        found=found,
+        notes=intake.notes(),
+        cautions=intake.cautions(by_market),
+        found=inspection.cautions(),
     )
-    write_manifest(folder, manifest)
-    return {
-        "markets": {
-            name: {key: figures[key] for key in _COUNTS + ("marks",) * bool(figures["marks"])}
-            for name, figures in by_market.items()
-        },
-        "notes": notes,
-        "warnings": [str(caution) for caution in (*cautions, *found)],
-    }
+    return manifest, by_market

@@ -6,11 +6,12 @@ from decimal import Decimal
 import numpy as np
 import pyarrow as pa
 
+from halfspread.data import rows
 from halfspread.data.importers.batches import GAP, Array, Batch, Books, Marks, Times, Trades
 from halfspread.data.importers.contracts import Contract
 from halfspread.data.importers.step_inference import MOST_DECIMALS, StepInference, misfits
 from halfspread.data.importers.text_file import TextFile
-from halfspread.data.kernels import repeated, take
+from halfspread.data.kernels import take
 from halfspread.engine.errors import InputError
 from halfspread.engine.instruments import Instrument
 from halfspread.engine.units import plain
@@ -23,7 +24,7 @@ _INVERSE_LOT = Decimal("1e-8")
 _MOST_TICKS = 2**50  # Above this a float no longer holds a whole number of steps exactly.
 _MOST_LOTS = 2**62  # A size may lose its sixteenth digit, but must fit an integer.
 _NEAR_THE_MARKET = 0.01
-_BOOK_KINDS = pa.array(["delta", "snapshot", "gap"], pa.string())
+_BOOK_KINDS = np.array([rows.DELTA, rows.SNAPSHOT, rows.GAP], np.int8)
 
 
 class ImportedMarket:
@@ -80,17 +81,17 @@ class ImportedMarket:
             bounds = np.flatnonzero(kept).searchsorted(bounds)
             price, size, line, is_bid = price[kept], size[kept], line[kept], is_bid[kept]
         size = self._on_grid(file, line, price, size)
-        columns = {"kind": take(_BOOK_KINDS, books.kind)}
+        columns = {"kind": _BOOK_KINDS.take(books.kind)}
         if books.order is not None:
             _refuse(file, books.times.line, ~(np.abs(books.order) < 2**53), "the update id must be a number")
             columns["order"] = books.order.astype(np.int64)
         if (is_gap := books.kind == GAP).any():
             columns["reason"] = pa.array(["an update was lost"] * len(is_gap), mask=~is_gap)
-        bids_before = np.append(0, np.cumsum(is_bid))[bounds]
-        for side, is_ours, before in (("bid", is_bid, bids_before), ("ask", ~is_bid, bounds - bids_before)):
-            rows, offsets = np.flatnonzero(is_ours), before.astype(np.int32)
-            columns[f"{side}_prices"] = pa.ListArray.from_arrays(offsets, price[rows])
-            columns[f"{side}_sizes"] = pa.ListArray.from_arrays(offsets, size[rows])
+        for side, is_ours in (("bid", is_bid), ("ask", ~is_bid)):
+            levels = np.flatnonzero(is_ours)
+            offsets = levels.searchsorted(bounds).astype(np.int32)
+            columns[f"{side}_prices"] = pa.ListArray.from_arrays(offsets, price.take(levels))
+            columns[f"{side}_sizes"] = pa.ListArray.from_arrays(offsets, size.take(levels))
         return columns
 
     def _trade_columns(self, file: TextFile, trades: Trades) -> tuple[Times, Columns]:
@@ -102,7 +103,7 @@ class ImportedMarket:
         kept = np.flatnonzero(is_real & has_side)
         times, price = trades.times.take(kept), trades.price[kept]
         return times, {
-            "kind": repeated("trade", len(kept)),
+            "kind": np.full(len(kept), rows.TRADE, np.int8),
             "price": price,
             "size": self._on_grid(file, times.line, price, trades.size[kept]),
             "taker_side": trades.side[kept].astype(np.int8),
@@ -121,7 +122,7 @@ class ImportedMarket:
         kept = self._keep("marks with no price, left out", marks.price > 0)
         rate, next_ns = marks.funding_rate[kept], marks.next_funding_ns[kept]
         return marks.times.take(kept), {
-            "kind": repeated("mark", len(rate)),
+            "kind": np.full(len(rate), rows.MARK, np.int8),
             "price": marks.price[kept],
             "funding_rate": pa.array(rate, mask=np.isnan(rate)),
             "next_funding_ns": pa.array(next_ns, mask=next_ns == 0),

@@ -4,6 +4,7 @@ Files are read one after another, so their number and order do not matter. By th
 covers is known. A piece is loaded only when the merge reaches its first row.
 """
 
+import os
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from operator import attrgetter
@@ -16,8 +17,9 @@ from halfspread.data.importers import overlap
 from halfspread.data.importers.batches import Books, Times
 from halfspread.data.importers.market import Columns
 from halfspread.data.importers.stream import CHANNELS, Stream
-from halfspread.data.kernels import repeated, take
+from halfspread.data.kernels import take, take_column
 from halfspread.data.recording import SCHEMA, table_of
+from halfspread.data.rows import GAP, KINDS
 from halfspread.engine.errors import InputError
 from halfspread.engine.units import NEVER
 
@@ -29,12 +31,16 @@ _PLAIN_BYTES = 256 * 2**20  # Beyond this, room on the disk counts for more than
 _PLAIN = pa.ipc.IpcWriteOptions(use_threads=False)
 _COMPRESSED = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
 _READING = pa.ipc.IpcReadOptions(use_threads=False)
+_CODES = {"market": pa.int16(), "kind": pa.int8()}
+_MERGING = pa.schema(
+    {field.name: _CODES.get(field.name, field.type) for field in SCHEMA}
+    | {"id": pa.binary(), "place": pa.int64(), "line": pa.int64(), "is_shared": pa.int8()}
+)
 
 
 class _Piece(NamedTuple):
     first_ns: int
-    offset: int
-    size_bytes: int
+    extent: tuple[int, int]
     stream: Stream
 
 
@@ -42,22 +48,21 @@ class Spool:
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
         self._pieces: list[_Piece] = []
+        self._markets: dict[str, int] = {}
         self._repeats = overlap.Repeats()
         self.left_out: Counter[Stream] = Counter()
         self.repeated_trades: Counter[str] = Counter()
         self.share_merged = 0.0
 
     def add(self, stream: Stream, times: Times, columns: Columns) -> None:
-        table = pa.table(times._asdict() | columns)
-        if (np.diff(times.recv_ns) < 0).any():
-            table = take(table, np.argsort(times.recv_ns, kind="stable"))
-        offset = self._file.tell()
-        options = _PLAIN if offset < _PLAIN_BYTES else _COMPRESSED
-        with pa.ipc.new_stream(self._file, table.schema, options=options) as writer:
-            writer.write_table(table)
-        self._pieces.append(_Piece(int(times.recv_ns.min()), offset, self._file.tell() - offset, stream))
+        batch = pa.record_batch(times._asdict() | columns)
+        if (times.recv_ns[1:] < times.recv_ns[:-1]).any():
+            batch = take(batch, np.argsort(times.recv_ns, kind="stable"))
+        self._markets.setdefault(stream.market.name, len(self._markets))
+        self._pieces.append(_Piece(int(times.recv_ns.min()), write_piece(self._file, batch), stream))
 
     def merged(self) -> Iterator[pa.Table]:
+        """With a recording's columns, but with its markets and kinds as dictionaries."""
         streams = list(dict.fromkeys(piece.stream for piece in self._pieces))
         for parts in _grouped(streams, attrgetter("market", "channel", "format")):
             _put_earlier_first(parts)
@@ -73,7 +78,7 @@ class Spool:
                     overlap.covered_ranges(stream, siblings),
                     overlap.shared_ranges(stream, siblings),
                 )
-        waiting = [_gap_rows(books)]
+        waiting = [_gap_rows(books, self._markets)]
         pieces, loaded_bytes = sorted(self._pieces, key=lambda piece: piece.first_ns), 0
         for number, piece in enumerate(pieces, 1):
             waiting.append(self._load(piece, *ranges[piece.stream]))
@@ -94,18 +99,17 @@ class Spool:
 
     def _load(self, piece: _Piece, covered: list[overlap.Range], shared: list[overlap.Range]) -> pa.Table:
         stream = piece.stream
-        self._file.seek(piece.offset)
-        stored = pa.ipc.open_stream(self._file.read(piece.size_bytes), options=_READING).read_all()
-        columns, rows = dict(zip(stored.column_names, stored.columns, strict=True)), len(stored)
-        table = table_of(columns | {"market": repeated(stream.market.name, rows)})
-        table = table.append_column("id", columns.get("id", pa.nulls(rows, pa.binary())))
-        times_ns = table["recv_ns" if stream.channel is Books else "venue_ns"].to_numpy()
+        stored = read_piece(self._file, piece.extent)
+        columns, rows = dict(zip(stored.schema.names, stored.columns, strict=True)), len(stored)
+        times_ns = stored["recv_ns" if stream.channel is Books else "venue_ns"].to_numpy()
         if "order" in columns:
-            line = stored["order"].to_numpy()
-        else:
-            line = stored["line"].to_numpy() * (-1 if stream.runs_backwards else 1)
-        place = np.full(len(line), CHANNELS.index(stream.channel) * _PLACES + stream.place)
-        table = _with_order(table, place, line, overlap.within(times_ns, shared))
+            columns["line"] = columns["order"]
+        elif stream.runs_backwards:
+            columns["line"] = -stored["line"].to_numpy()
+        columns["market"] = np.full(rows, self._markets[stream.market.name], np.int16)
+        columns["place"] = np.full(rows, CHANNELS.index(stream.channel) * _PLACES + stream.place)
+        columns["is_shared"] = overlap.within(times_ns, shared).view(np.int8)
+        table = table_of(columns, _MERGING)
         if (is_covered := overlap.within(times_ns, covered)).any():
             self.left_out[stream] += int(is_covered.sum())
             table = table.filter(~is_covered)
@@ -115,9 +119,30 @@ class Spool:
         order = np.lexsort([table[name].to_numpy() for name in ("line", "place", "recv_ns")])
         if len(shared := np.flatnonzero(table["is_shared"].to_numpy()[order])):
             repeats = shared[self._repeats.among(table.take(order[shared]))]
-            self.repeated_trades.update(table["market"].take(order[repeats]).to_pylist())
+            names = list(self._markets)
+            self.repeated_trades.update(names[code] for code in table["market"].to_numpy()[order[repeats]])
             order = np.delete(order, repeats)
-        return take(table.select(SCHEMA.names), order)
+        columns = {name: take_column(table[name], order) for name in SCHEMA.names}
+        for name, words in (("market", list(self._markets)), ("kind", KINDS)):
+            columns[name] = pa.DictionaryArray.from_arrays(
+                columns[name], pa.array(words, pa.string()), safe=False
+            )
+        return pa.table(columns)
+
+
+def write_piece(file: BinaryIO, batch: pa.RecordBatch) -> tuple[int, int]:
+    """Gives its offset and size."""
+    offset = file.seek(0, os.SEEK_END)
+    with pa.ipc.new_stream(
+        file, batch.schema, options=_PLAIN if offset < _PLAIN_BYTES else _COMPRESSED
+    ) as writer:
+        writer.write_batch(batch)
+    return offset, file.tell() - offset
+
+
+def read_piece(file: BinaryIO, extent: tuple[int, int]) -> pa.RecordBatch:
+    file.seek(extent[0])
+    return pa.ipc.open_stream(file.read(extent[1]), options=_READING).read_next_batch()
 
 
 def _grouped(streams: list[Stream], key: Callable[[Stream], object]) -> list[list[Stream]]:
@@ -134,7 +159,7 @@ def _put_earlier_first(parts: list[Stream]) -> None:
         stream.place = place
 
 
-def _gap_rows(groups: list[list[Stream]]) -> pa.Table:
+def _gap_rows(groups: list[list[Stream]], markets: dict[str, int]) -> pa.Table:
     gaps = sorted(
         {(time_ns, books[0].market.name) for books in groups for time_ns in overlap.gap_times_ns(books)}
     )
@@ -142,19 +167,13 @@ def _gap_rows(groups: list[list[Stream]]) -> pa.Table:
         {
             "recv_ns": time_ns,
             "venue_ns": time_ns,
-            "market": market,
-            "kind": "gap",
+            "market": markets[market],
+            "kind": GAP,
             "reason": "no book in the files",
+            "place": _LAST_PLACE,
+            "line": line,
+            "is_shared": 0,
         }
-        for time_ns, market in gaps
+        for line, (time_ns, market) in enumerate(gaps)
     ]
-    table = pa.Table.from_pylist(rows, SCHEMA).append_column("id", pa.nulls(len(rows), pa.binary()))
-    return _with_order(
-        table, np.full(len(rows), _LAST_PLACE), np.arange(len(rows)), np.zeros(len(rows), bool)
-    )
-
-
-def _with_order(table: pa.Table, place: np.ndarray, line: np.ndarray, is_shared: np.ndarray) -> pa.Table:
-    for name, column in (("place", place), ("line", line), ("is_shared", is_shared)):
-        table = table.append_column(name, pa.array(column))
-    return table
+    return pa.Table.from_pylist(rows, _MERGING)

@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 import pyarrow as pa
 
+from halfspread.data.decoding import WORD_COLUMNS
 from halfspread.data.kernels import distinct, take
 from halfspread.data.quality.market_check import MarketCheck
 from halfspread.data.quality.verdict import warnings_for
@@ -31,8 +32,10 @@ class Inspection:
             return
         table = table.combine_chunks()
         names, codes = distinct(table["market"].chunk(0))
-        for code, name in enumerate(names):
-            rows = table if len(names) == 1 else take(table, np.flatnonzero(codes == code))
+        counts = np.bincount(codes)
+        for code in np.flatnonzero(counts):
+            name = names[code]
+            rows = table if counts[code] == len(table) else take(table, np.flatnonzero(codes == code))
             if name in self._checks:
                 self._checks[name].add(rows)
             else:
@@ -80,7 +83,7 @@ def _found_in(path: Path, rows: int, modified_ns: int) -> list[Caution]:
 
 def _inspect(recording: Recording, progress: Callable[[float], None] | None) -> Inspection:
     inspection = Inspection(recording.instruments)
-    for part, batch in recording.batches(_BATCH_ROWS, progress):
+    for part, batch in recording.batches(_BATCH_ROWS, progress, words=WORD_COLUMNS):
         with damage_in(part):
             inspection.add(pa.Table.from_batches([batch]))
     return inspection
