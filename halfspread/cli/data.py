@@ -106,3 +106,5 @@ def _market_lines(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
         spread = ", ".join(f"{name} {ms:,.1f} ms" for name, ms in delay.items())
         yield "Feed delay", f"{spread}; negative for {figures['negative_delays']:,} messages"
     yield "Far prints", f"{figures['far_prints']:,} trades over 1% from the book"
+    odd = "{wrong_side_prints:,} trades on the wrong side of the book, {old_prints:,} over 30 s late"
+    yield "Odd prints", odd.format(**figures)

@@ -37,8 +37,13 @@ def cast(table: pa.Table, schema: pa.Schema) -> pa.Table:
     return pa.Table.from_arrays(columns, schema=schema)
 
 
-def distinct(column: pa.Array) -> tuple[list[Any], Any]:
+def codes_of(column: pa.Array) -> tuple[pa.Array, Any]:
     """Its values, and each row's index among them. A dictionary may have values that no row has."""
     if not pa.types.is_dictionary(column.type):
         column = call_function("dictionary_encode", [column])
-    return column.dictionary.to_pylist(), column.indices.to_numpy()
+    return column.dictionary, column.indices.to_numpy()
+
+
+def distinct(column: pa.Array) -> tuple[list[Any], Any]:
+    values, codes = codes_of(column)
+    return values.to_pylist(), codes

@@ -63,7 +63,7 @@ def read_book(file: TextFile) -> Iterator[Batch]:
         message = decode(text)
         book, is_snapshot = message.data, message.type == "snapshot"
         origin, at = Origin(_BOOK, _VENUE, book.s), (line, (message.cts or message.ts) * MS, message.ts * MS)
-        if not is_snapshot and book.u > last_numbers.get(book.s, book.u) + 1:
+        if not is_snapshot and book.u and book.u != last_numbers.get(book.s, book.u - 1) + 1:
             gatherer.gap(origin, at)
         last_numbers[book.s] = book.u
         gatherer.book(origin, at, SNAPSHOT if is_snapshot else DELTA, book.b, book.a, (book.u - 1, book.u))

@@ -1,5 +1,6 @@
 """Binance's streams in a capture. The book is a REST snapshot, and diffs that begin before it."""
 
+import functools
 import re
 from collections import deque
 from dataclasses import replace
@@ -48,6 +49,10 @@ class _Diff(_Timed):
     b: list[Level]
     a: list[Level]
     pu: int | None = None
+
+    @property
+    def builds_on(self) -> int:
+        return self.U - 1 if self.pu is None else self.pu
 
 
 class _Ticker(_Timed):
@@ -125,7 +130,7 @@ class BinanceCapture:
             self._file.notes["messages with no book, trade or mark, left out"] += 1
 
     def _origin(self, form: Format, symbol: str) -> Origin:
-        return Origin(form, venue_name(symbol.upper(), self._is_spot), symbol.upper())
+        return _origin(form, symbol.upper(), self._is_spot)
 
     def _book(self, symbol: str) -> "_Book":
         if symbol not in self._books:
@@ -155,24 +160,41 @@ class _Book:
         number = snapshot.snapshot_id or 0
         if not self._awaits_snapshot and number <= (self._last_id or 0):
             return
-        self._last_id, self._awaits_snapshot = number, False
+        # It is old when it arrives, and would rewind a book that another file has kept up to date.
+        bids, asks = ({level.price: level for level in side} for side in (snapshot.bids, snapshot.asks))
         snapshot.E = snapshot.E or self._sent_ms  # Spot's has no time of its own.
-        at = _moment(line, recv_ns, snapshot)
-        self._gatherer.book(self._origin, at, SNAPSHOT, snapshot.bids, snapshot.asks, (0, number))
-        for _ in range(len(self._waiting)):
-            self.on_diff(line, recv_ns, self._waiting.popleft())
+        newest: _Timed = snapshot
+        for diff in self._waiting:
+            if diff.u > number:
+                if diff.builds_on > number:
+                    return  # Updates since the snapshot are missing.
+                bids.update((level.price, level) for level in diff.b)
+                asks.update((level.price, level) for level in diff.a)
+                number, newest = diff.u, diff
+        self._last_id, self._awaits_snapshot = number, False
+        self._waiting.clear()
+        kept_bids, kept_asks = ([level for level in side.values() if level.size] for side in (bids, asks))
+        self._gatherer.book(
+            self._origin, _moment(line, recv_ns, newest), SNAPSHOT, kept_bids, kept_asks, (0, number)
+        )
 
     def on_diff(self, line: int, recv_ns: int, diff: _Diff) -> None:
         self._sent_ms, at = diff.E, _moment(line, recv_ns, diff)
-        builds_on = diff.U - 1 if diff.pu is None else diff.pu
-        if self._last_id is not None and builds_on > self._last_id:
+        if self._last_id is not None and diff.builds_on > self._last_id:
             self._gatherer.gap(self._origin, at)
             self._awaits_snapshot = True
         if self._awaits_snapshot:
             self._waiting.append(diff)
         if self._last_id is None or diff.u > self._last_id:
             self._last_id = diff.u
-            self._gatherer.book(self._origin, at, DELTA, diff.b, diff.a, (builds_on, diff.u))
+            self._gatherer.book(self._origin, at, DELTA, diff.b, diff.a, (diff.builds_on, diff.u))
+
+
+@functools.lru_cache(maxsize=1024)
+def _origin(form: Format, symbol: str, is_spot: bool) -> Origin:
+    return Origin(
+        replace(form, segment="spot" if is_spot else "futures"), venue_name(symbol, is_spot), symbol
+    )
 
 
 def _moment(line: int, recv_ns: int, message: _Timed) -> Moment:

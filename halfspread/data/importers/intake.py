@@ -36,7 +36,9 @@ class Intake:
         self._options, self._spool = options, spool
         self._markets: dict[tuple[str, str], ImportedMarket] = {}
         self._segments: dict[ImportedMarket, tuple[str, str]] = {}
-        self._renamed_symbol = ""
+        self._renamed: Origin | None = (
+            None  # The first to which --market gave its name, or that has a symbol.
+        )
         self._places = itertools.count()
         self._streams: list[Stream] = []
         self._file_notes: list[str] = []
@@ -78,8 +80,15 @@ class Intake:
         """What was left out or changed."""
         notes = [f"passed over: {reason}" for reason in self._passed_over] + self._file_notes
         for market in self._markets.values():
-            repeats = self._spool.repeated_trades[market.name]
-            counts = {**market.notes, "duplicate trades that another file also holds, left out": repeats}
+            counts = {
+                **market.notes,
+                "duplicate trades that another file also holds, left out": self._spool.repeated_trades[
+                    market.name
+                ],
+                "duplicate trades that came again with the same id, left out": self._spool.resent_trades[
+                    market.name
+                ],
+            }
             notes += [f"{market.name}: {what}: {count:,}" for what, count in counts.items() if count]
         for stream, count in self._spool.left_out.items():
             what = {Books: "book messages", Trades: "trades"}.get(stream.channel, "marks")
@@ -184,11 +193,20 @@ class Intake:
                 f"{file.label} holds {origin.format.name}, and neither it nor its name gives the symbol: "
                 f"import it with --market {origin.venue}:SYMBOL"
             )
-        self._renamed_symbol = self._renamed_symbol or origin.symbol
-        if origin.symbol and origin.symbol.casefold() != self._renamed_symbol.casefold():
+        first = self._renamed or origin
+        self._renamed = first if first.symbol else origin
+        if origin.symbol and first.symbol and origin.symbol.casefold() != first.symbol.casefold():
             raise InputError(
-                "--market names one market, but the files hold "
-                f"{self._renamed_symbol!r} and {origin.symbol!r}"
+                f"--market names one market, but the files hold {first.symbol!r} and {origin.symbol!r}"
+            )
+        # Without its symbol, a file shows its exchange but not always which of its venues.
+        venues = {
+            o.venue if first.symbol and origin.symbol else o.venue.partition("-")[0] for o in (first, origin)
+        }
+        if len(venues) > 1:
+            raise InputError(
+                f"--market names one market, but the files are from {first.venue} and {origin.venue}: "
+                "import them apart"
             )
         venue, _, symbol = self._options.market.partition(":")
         return venue, symbol

@@ -16,6 +16,8 @@ from halfspread.engine.units import MS
 
 T = TypeVar("T")
 
+_REMEMBERED_LINES = 50_000  # At least.
+
 EpochMs = Annotated[int, msgspec.Meta(ge=EARLIEST_NS // MS, lt=LATEST_NS // MS)]
 
 
@@ -65,10 +67,15 @@ class Gatherer:
 
     def read(self, file: TextFile, on_line: Callable[[int, bytes], None]) -> Iterator[Batch]:
         """`on_line` adds a line's messages, and raises `ValueError` if it cannot read them."""
+        recent = _RecentLines()
         for numbers, chunk in file.chunks():
             for number, line in zip(numbers, chunk.split(b"\n"), strict=False):
                 try:
-                    if line and not line.isspace():
+                    if not (line := line.strip()):
+                        continue
+                    if recent.has_seen(line):
+                        file.notes["lines that came a second time, left out"] += 1
+                    else:
                         on_line(number, line)
                 except (msgspec.DecodeError, ValueError, RecursionError) as error:
                     raise file.error(number, f"the message cannot be read: {error}") from None
@@ -76,6 +83,22 @@ class Gatherer:
             for (make, origin), rows in gathered.items():
                 columns = list(zip(*rows, strict=True))
                 yield make(origin, Times(*map(np.array, columns[:3])), *columns[3:])
+
+
+class _RecentLines:
+    """Every line has a time or a number, so an equal one is a copy, as where overlapping cuts were joined."""
+
+    def __init__(self) -> None:
+        self._newer: set[int] = set()
+        self._older: set[int] = set()
+
+    def has_seen(self, line: bytes) -> bool:
+        if (digest := hash(line)) in self._newer or digest in self._older:
+            return True
+        if len(self._newer) == _REMEMBERED_LINES:
+            self._newer, self._older = set(), self._newer
+        self._newer.add(digest)
+        return False
 
 
 def _books(origin: Origin, times: Times, kinds: Any, bids: Any, asks: Any, numbers: Any) -> Books:

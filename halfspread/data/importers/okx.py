@@ -38,6 +38,7 @@ class _BookMessage(msgspec.Struct, gc=False, rename={"instrument": "instId"}):
 
 def read_book(file: TextFile) -> Iterator[Batch]:
     decode, gatherer = decoder(_BookMessage), Gatherer()
+    last_ms: dict[str, int] = {}
 
     def on_line(line: int, text: bytes) -> None:
         book = decode(text)
@@ -45,6 +46,9 @@ def read_book(file: TextFile) -> Iterator[Batch]:
             Origin(_BOOK, _venue(book.instrument), book.instrument),
             (line, book.ts * MS, book.ts * MS),
         )
+        if book.action == "update" and book.ts < last_ms.get(book.instrument, 0):
+            gatherer.gap(origin, at)  # With no update numbers, only the time shows that the order is broken.
+        last_ms[book.instrument] = book.ts
         gatherer.book(origin, at, SNAPSHOT if book.action == "snapshot" else DELTA, book.bids, book.asks)
 
     return gatherer.read(file, on_line)

@@ -1,10 +1,8 @@
 """Where several files hold a market: which of them counts at each time, and where none does."""
 
-from collections import Counter, OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
-import pyarrow as pa
 
 from halfspread.data.importers.batches import EVERY_CHANGE, Array, Books, Trades
 from halfspread.data.importers.stream import Stream
@@ -15,7 +13,7 @@ Range = tuple[int, int]
 
 _LONGEST_PAUSE_NS = 2 * MINUTE
 _MOMENT_NS = 2 * SECOND  # One file may outlast another by so much, and has not yet taken over.
-_LATEST_COPY_NS = 5 * MINUTE  # How far apart two recorders may have received one trade.
+_SKEW_NS = 50 * MS  # By which two formats may differ on the time of one trade.
 
 
 def join_books(books: Sequence[Stream]) -> None:
@@ -33,7 +31,7 @@ def covered_ranges(stream: Stream, siblings: Sequence[Stream]) -> list[Range]:
     if stream.channel is Books:
         ranges = [each for other in siblings for each in _book_ranges(stream, other)]
     else:
-        ranges = [_range(stream, other) for other in siblings]
+        ranges = [each for other in siblings for each in _ranges(stream, other)]
     return [
         (start, end) for start, end in ranges if start <= stream.last_ns and end > max(start, stream.first_ns)
     ]
@@ -50,10 +48,38 @@ def shared_ranges(stream: Stream, siblings: Sequence[Stream]) -> list[Range]:
 
 
 def within(times_ns: Array, ranges: Sequence[Range]) -> Array:
-    inside = np.zeros(len(times_ns), bool)
-    for start_ns, end_ns in ranges:
-        inside |= (times_ns >= start_ns) & (times_ns < end_ns)
-    return inside
+    if not ranges:
+        return np.zeros(len(times_ns), bool)
+    starts, ends = np.sort(np.array(ranges).T)
+    return starts.searchsorted(times_ns, "right") > ends.searchsorted(times_ns, "right")
+
+
+class Handover:
+    """Where a file's changes go on from the end of another that it overlaps, the venue's time shows where.
+
+    Two recorders differ in delay, so by receive time some changes would be lost, or made twice.
+    """
+
+    def __init__(self, stream: Stream, earlier: Stream) -> None:
+        self._earlier, self._snapshot_ns = earlier, stream.first_snapshot_ns
+        self._is_past = False
+
+    def applied(self, venue_ns: Array, recv_ns: Array) -> tuple[Array, Array]:
+        """For its rows in turn: their new receive times, and which of them the other file has had."""
+        last_venue_ns, last_ns = self._earlier.last_venue_ns, self._earlier.last_ns
+        is_new = np.logical_or.accumulate(venue_ns > last_venue_ns) | self._is_past
+        self._is_past = bool(is_new[-1])
+        is_old = ~is_new & (venue_ns < last_venue_ns) & (last_ns <= recv_ns) & (recv_ns < self._snapshot_ns)
+        return np.where(is_new, np.maximum(recv_ns, last_ns + 1), recv_ns), is_old
+
+
+def handovers(stream: Stream, siblings: Sequence[Stream]) -> list[Handover]:
+    return [
+        Handover(stream, other)
+        for other in sorted(siblings, key=lambda other: other.last_ns)
+        if stream.channel is Books and stream.format == other.format and _goes_on_from(stream, other)
+        if stream.first_ns <= other.last_ns < stream.first_snapshot_ns
+    ]
 
 
 def gap_times_ns(books: Sequence[Stream]) -> Iterator[int]:
@@ -70,25 +96,6 @@ def gap_times_ns(books: Sequence[Stream]) -> Iterator[int]:
             yield reached_ns
         if stream.whole_from_ns != NEVER:
             reached_ns = max(reached_ns, stream.last_ns)
-
-
-class Repeats:
-    """A trade is kept as often as the one file that has it most often: equal trades do happen."""
-
-    def __init__(self) -> None:
-        self._seen: OrderedDict[tuple[object, ...], tuple[int, Counter[int]]] = OrderedDict()
-
-    def among(self, trades: pa.Table) -> list[bool]:
-        """They must come in order of receive time."""
-        names = ("recv_ns", "place", "market", "venue_ns", "id", "taker_side", "price", "size")
-        seen, repeats = self._seen, []
-        for recv_ns, place, *fields in zip(*(trades[name].to_pylist() for name in names), strict=True):
-            while seen and next(iter(seen.values()))[0] < recv_ns - _LATEST_COPY_NS:
-                seen.popitem(last=False)
-            _, counts = seen.setdefault(tuple(fields), (recv_ns, Counter()))
-            repeats.append(counts[place] < max(counts.values(), default=0))
-            counts[place] += 1
-        return repeats
 
 
 def _goes_on_from(stream: Stream, other: Stream) -> bool:
@@ -108,15 +115,16 @@ def _worth(stream: Stream) -> tuple[int, bool, str]:
     return stream.format.detail, stream.has_ids, stream.format.name
 
 
-def _range(stream: Stream, other: Stream) -> Range:
+def _ranges(stream: Stream, other: Stream) -> Iterable[Range]:
     if stream.channel is not Trades:
-        return (other.first_ns, other.last_ns + 1) if other.place < stream.place else (0, 0)
+        return [(other.first_ns, other.last_ns + 1)] if other.place < stream.place else []
+    if _worth(other) <= _worth(stream):
+        return []
+    # Where the better file is silent, its recorder may have been cut off.
+    starts, ends = other.runs_ns + np.array([[-_SKEW_NS], [_SKEW_NS]])
     # To the end of the millisecond, since one format may cut short the times that another gives in full.
-    return (
-        (other.first_ns // MS * MS, (other.last_ns // MS + 1) * MS)
-        if _worth(other) > _worth(stream)
-        else (0, 0)
-    )
+    starts[0], ends[-1] = other.first_ns // MS * MS, (other.last_ns // MS + 1) * MS
+    return zip(starts.tolist(), ends.tolist(), strict=True)
 
 
 def _book_ranges(stream: Stream, other: Stream) -> Iterator[Range]:

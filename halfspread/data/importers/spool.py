@@ -13,8 +13,8 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from halfspread.data.importers import overlap
-from halfspread.data.importers.batches import Books, Times
+from halfspread.data.importers import overlap, repeats
+from halfspread.data.importers.batches import Array, Books, Times
 from halfspread.data.importers.market import Columns
 from halfspread.data.importers.stream import CHANNELS, Stream
 from halfspread.data.kernels import take, take_column
@@ -34,7 +34,13 @@ _READING = pa.ipc.IpcReadOptions(use_threads=False)
 _CODES = {"market": pa.int16(), "kind": pa.int8()}
 _MERGING = pa.schema(
     {field.name: _CODES.get(field.name, field.type) for field in SCHEMA}
-    | {"id": pa.binary(), "place": pa.int64(), "line": pa.int64(), "is_shared": pa.int8()}
+    | {
+        "id": pa.binary(),
+        "place": pa.int64(),
+        "line": pa.int64(),
+        "is_shared": pa.int8(),
+        "has_id": pa.int8(),
+    }
 )
 
 
@@ -49,9 +55,10 @@ class Spool:
         self._file = file
         self._pieces: list[_Piece] = []
         self._markets: dict[str, int] = {}
-        self._repeats = overlap.Repeats()
+        self._across_files, self._by_id = repeats.AcrossFiles(), repeats.ById()
         self.left_out: Counter[Stream] = Counter()
         self.repeated_trades: Counter[str] = Counter()
+        self.resent_trades: Counter[str] = Counter()
         self.share_merged = 0.0
 
     def add(self, stream: Stream, times: Times, columns: Columns) -> None:
@@ -77,6 +84,7 @@ class Spool:
                 ranges[stream] = (
                     overlap.covered_ranges(stream, siblings),
                     overlap.shared_ranges(stream, siblings),
+                    overlap.handovers(stream, siblings),
                 )
         waiting = [_gap_rows(books, self._markets)]
         pieces, loaded_bytes = sorted(self._pieces, key=lambda piece: piece.first_ns), 0
@@ -89,19 +97,31 @@ class Spool:
             cuts = [(table, int(np.searchsorted(table["recv_ns"].to_numpy(), due_ns))) for table in waiting]
             waiting, loaded_bytes = [table.slice(cut) for table, cut in cuts if cut < len(table)], 0
             self.share_merged = number / len(pieces)
-            if ready := [table.slice(0, cut) for table, cut in cuts if cut]:
-                yield self._in_order(pa.concat_tables(ready))
+            ready = [table.slice(0, cut) for table, cut in cuts if cut]
+            if ready and len(table := self._in_order(pa.concat_tables(ready))):
+                yield table
             if sum(table.get_total_buffer_size() for table in waiting) > _MOST_WAITING_BYTES:
                 raise InputError(
                     f"merging needs more than the limit of {_MOST_WAITING_BYTES >> 20} MiB: sort the rows of "
                     f"{piece.stream.file_name} by time, or import fewer markets at once"
                 )
 
-    def _load(self, piece: _Piece, covered: list[overlap.Range], shared: list[overlap.Range]) -> pa.Table:
+    def _load(
+        self,
+        piece: _Piece,
+        covered: list[overlap.Range],
+        shared: list[overlap.Range],
+        handovers: list[overlap.Handover],
+    ) -> pa.Table:
         stream = piece.stream
         stored = read_piece(self._file, piece.extent)
         columns, rows = dict(zip(stored.schema.names, stored.columns, strict=True)), len(stored)
         times_ns = stored["recv_ns" if stream.channel is Books else "venue_ns"].to_numpy()
+        is_covered = np.zeros(rows, bool)
+        for handover in handovers:
+            times_ns, is_old = handover.applied(stored["venue_ns"].to_numpy(), times_ns)
+            columns["recv_ns"], is_covered = times_ns, is_covered | is_old
+        is_covered |= overlap.within(times_ns, covered)
         if "order" in columns:
             columns["line"] = columns["order"]
         elif stream.runs_backwards:
@@ -109,25 +129,32 @@ class Spool:
         columns["market"] = np.full(rows, self._markets[stream.market.name], np.int16)
         columns["place"] = np.full(rows, CHANNELS.index(stream.channel) * _PLACES + stream.place)
         columns["is_shared"] = overlap.within(times_ns, shared).view(np.int8)
+        columns["has_id"] = np.full(rows, stream.has_ids, np.int8)
         table = table_of(columns, _MERGING)
-        if (is_covered := overlap.within(times_ns, covered)).any():
+        if is_covered.any():
             self.left_out[stream] += int(is_covered.sum())
-            table = table.filter(~is_covered)
+            table = take(table, np.flatnonzero(~is_covered))
         return table
 
     def _in_order(self, table: pa.Table) -> pa.Table:
         order = np.lexsort([table[name].to_numpy() for name in ("line", "place", "recv_ns")])
         if len(shared := np.flatnonzero(table["is_shared"].to_numpy()[order])):
-            repeats = shared[self._repeats.among(table.take(order[shared]))]
-            names = list(self._markets)
-            self.repeated_trades.update(names[code] for code in table["market"].to_numpy()[order[repeats]])
-            order = np.delete(order, repeats)
+            copies = shared[self._across_files.among(take(table, order[shared]))]
+            order = self._without(table, order, copies, self.repeated_trades)
+        if len(named := np.flatnonzero(table["has_id"].to_numpy()[order])):
+            copies = named[self._by_id.among(table, order[named])]
+            order = self._without(table, order, copies, self.resent_trades)
         columns = {name: take_column(table[name], order) for name in SCHEMA.names}
         for name, words in (("market", list(self._markets)), ("kind", KINDS)):
             columns[name] = pa.DictionaryArray.from_arrays(
                 columns[name], pa.array(words, pa.string()), safe=False
             )
         return pa.table(columns)
+
+    def _without(self, table: pa.Table, order: Array, copies: Array, counts: Counter[str]) -> Array:
+        names = list(self._markets)
+        counts.update(names[code] for code in table["market"].to_numpy()[order[copies]])
+        return np.delete(order, copies)
 
 
 def write_piece(file: BinaryIO, batch: pa.RecordBatch) -> tuple[int, int]:
@@ -173,6 +200,7 @@ def _gap_rows(groups: list[list[Stream]], markets: dict[str, int]) -> pa.Table:
             "place": _LAST_PLACE,
             "line": line,
             "is_shared": 0,
+            "has_id": 0,
         }
         for line, (time_ns, market) in enumerate(gaps)
     ]

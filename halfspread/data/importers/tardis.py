@@ -89,15 +89,15 @@ def _whole_messages(table: CsvTable) -> Iterator[Columns]:
 
 
 def _message_starts(rows: Columns) -> Array:
-    """Consecutive rows with the same times and snapshot flag are one message."""
+    """Consecutive rows with one receive time and snapshot flag are one message, at any venue times."""
     changes = {
         name: rows[name][1:] != rows[name][:-1] for name in ("timestamp", "local_timestamp", "is_snapshot")
     }
     is_start = np.concatenate([[True], changes["local_timestamp"] | changes["is_snapshot"]])
-    is_piece = np.concatenate([[False], changes["timestamp"]]) & ~is_start
+    is_piece = np.concatenate([[False], changes["timestamp"]]) & ~is_start & (rows["is_snapshot"] == 1)
     starts = np.flatnonzero(is_start | is_piece)
-    # A snapshot's levels may each have their own venue time. A level that comes again begins a new one.
-    goes_on = (is_piece & (rows["is_snapshot"] == 1))[starts]
+    # But a snapshot's level that comes again, with another venue time, begins a new snapshot.
+    goes_on = is_piece[starts]
     if goes_on.any():
         levels = np.split(rows["price"] * rows["side"], starts[1:])
         seen: set[float] = set()

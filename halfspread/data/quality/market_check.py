@@ -1,6 +1,5 @@
 """Measures one market's rows as they stream past."""
 
-import math
 from collections import Counter
 from typing import Any
 
@@ -10,17 +9,18 @@ import pyarrow as pa
 from halfspread.data.kernels import distinct
 from halfspread.data.quality.delays import Delays
 from halfspread.data.quality.touch import Array, BestPrices
+from halfspread.data.quality.touch_steps import TouchSteps
 from halfspread.engine.instruments import Instrument
 from halfspread.engine.units import SECOND, plain
 from halfspread.times import ISO_MICROSECONDS, time_text
 
 SILENCE_S = 10
 FAR_FROM_BOOK = 0.01
+OLD_PRINT_S = 30  # A backtest plays an older one as if it were this old.
 
 _STATES = ("two_sided", "no_book_yet", "gap", "crossed", "locked", "one_sided", "silent")
 _GOOD, _NO_BOOK, _GAP, _CROSSED, _LOCKED, _ONE_SIDED, _SILENT = range(len(_STATES))
 _LISTED_GAPS = 10
-_TELLING_MOVES = 20  # Fewer prices may share a step by chance.
 
 
 class MarketCheck:
@@ -35,7 +35,7 @@ class MarketCheck:
         self._longest_silence_ns = 0
         self._gaps: list[dict[str, Any]] = []
         self._open_gap: tuple[int, str] | None = None
-        self._touch_step_ticks = 0
+        self._steps = TouchSteps()
         # On a clock that runs only while the book does.
         self._book_clock_ns = self._longest_without_trade_ns = 0
         self._traded_ns: int | None = None
@@ -52,7 +52,8 @@ class MarketCheck:
         self._counts.update({kind: int(np.count_nonzero(chosen)) for kind, chosen in is_kind.items()})
         recv_ns, is_gap = rows["recv_ns"].to_numpy(), is_kind["gap"]
         is_book = is_kind["snapshot"] | is_kind["delta"]
-        self._delays.add((recv_ns - rows["venue_ns"].to_numpy())[~is_gap])
+        delays_ns = recv_ns - rows["venue_ns"].to_numpy()
+        self._delays.add(delays_ns[~is_gap])
         for name, times_ns in (
             ("all", recv_ns),
             ("book", recv_ns[is_book]),
@@ -68,13 +69,12 @@ class MarketCheck:
         state, bid, ask, clock_ns = self._follow_book(
             rows, changes, is_kind["snapshot"][changes], is_gap[changes]
         )
-        self._follow_touch(bid, ask)
         trades = np.flatnonzero(is_kind["trade"])
         before = changes.searchsorted(trades)
         self._follow_trades(clock_ns[before])
-        ticks = rows["price"].to_numpy()[trades] / self._instrument.tick_float
-        is_far = (ticks < bid[before] * (1 - FAR_FROM_BOOK)) | (ticks > ask[before] * (1 + FAR_FROM_BOOK))
-        self._counts["far"] += int(np.count_nonzero(is_far & np.isin(state[before], (_GOOD, _LOCKED))))
+        self._counts["old"] += int(np.count_nonzero(delays_ns[trades] > OLD_PRINT_S * SECOND))
+        has_touch = (state[before] == _GOOD) | (state[before] == _LOCKED)
+        self._compare_prints(rows, trades[has_touch], bid[before[has_touch]], ask[before[has_touch]])
 
     def figures(self) -> dict[str, Any]:
         counts, (first_ns, last_ns) = self._counts, self._spans_ns.get("all", (0, 0))
@@ -92,7 +92,7 @@ class MarketCheck:
         return {
             "tick": plain(self._instrument.tick),
             "lot": plain(self._instrument.lot),
-            "coarser_tick": self._coarser_tick(),
+            **self._coarser_ticks(),
             "start": time_text(first_ns, ISO_MICROSECONDS) if first_ns else None,
             "end": time_text(last_ns, ISO_MICROSECONDS) if first_ns else None,
             "seconds": (last_ns - first_ns) / SECOND,
@@ -115,6 +115,8 @@ class MarketCheck:
             "feed_delay_ms": self._delays.figures_ms(),
             "negative_delays": self._delays.negative,
             "far_prints": counts["far"],
+            "wrong_side_prints": counts["wrong_side"],
+            "old_prints": counts["old"],
         }
 
     def _follow_book(self, rows: pa.Table, changes: Array, is_snapshot: Array, is_gap: Array) -> Array:
@@ -135,6 +137,7 @@ class MarketCheck:
         self._counts["crossed"] += int(np.count_nonzero(state == _CROSSED))
         state, bid, ask = np.append(self._state, state), np.append(self._bid, bid), np.append(self._ask, ask)
         times_ns = np.append(self._since_ns, rows["recv_ns"].to_numpy()[changes])
+        self._steps.add(times_ns, bid, ask)
         held_ns = np.diff(times_ns)
         self._state_ns += _time_by_state(state[:-1], held_ns)
         self._longest_silence_ns = int(held_ns[_has_book(state[:-1])].max(initial=self._longest_silence_ns))
@@ -146,23 +149,25 @@ class MarketCheck:
         self._book_clock_ns = int(clock_ns[-1])
         return state, bid, ask, clock_ns
 
+    def _compare_prints(self, rows: pa.Table, trades: Array, bid: Array, ask: Array) -> None:
+        ticks = np.rint(rows["price"].to_numpy()[trades] / self._instrument.tick_float)
+        is_far = (ticks < bid * (1 - FAR_FROM_BOOK)) | (ticks > ask * (1 + FAR_FROM_BOOK))
+        is_wrong = np.where(rows["taker_side"].to_numpy()[trades] > 0, ticks < bid, ticks > ask)
+        self._counts.update(far=int(is_far.sum()), wrong_side=int(is_wrong.sum()))
+
     def _follow_trades(self, clock_ns: Array) -> None:
         if len(clock_ns):
             waits_ns = np.diff(clock_ns, prepend=clock_ns[0] if self._traded_ns is None else self._traded_ns)
             self._longest_without_trade_ns = int(waits_ns.max(initial=self._longest_without_trade_ns))
             self._traded_ns = int(clock_ns[-1])
 
-    def _follow_touch(self, bid: Array, ask: Array) -> None:
-        if self._touch_step_ticks != 1:
-            prices = np.concatenate([bid, ask])
-            self._touch_step_ticks = math.gcd(self._touch_step_ticks, int(np.gcd.reduce(prices)))
-            self._counts["moves"] += int(np.count_nonzero(np.diff(bid) | np.diff(ask)))
-
-    def _coarser_tick(self) -> str | None:
-        """A step above the tick that divides 1 and fits every best price."""
-        tick = self._instrument.tick
-        ticks = math.gcd(self._touch_step_ticks, tick.as_integer_ratio()[1])
-        return plain(tick * ticks) if ticks > 1 and self._counts["moves"] >= _TELLING_MOVES else None
+    def _coarser_ticks(self) -> dict[str, Any]:
+        tick, throughout, for_a_time = self._instrument.tick, self._steps.throughout, self._steps.for_a_time
+        return {
+            "coarser_tick": plain(tick * throughout) if throughout > 1 else None,
+            "changed_tick": for_a_time
+            and {"tick": plain(tick * for_a_time[0]), "at": time_text(for_a_time[1], ISO_MICROSECONDS)},
+        }
 
     def _best(self, rows: pa.Table, side: str, changes: Array, is_snapshot: Array) -> Array:
         prices, sizes = (rows[f"{side}_{part}"].chunk(0) for part in ("prices", "sizes"))

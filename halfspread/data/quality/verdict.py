@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from typing import Any
 
-from halfspread.data.quality.market_check import FAR_FROM_BOOK, SILENCE_S
+from halfspread.data.quality.market_check import FAR_FROM_BOOK, OLD_PRINT_S, SILENCE_S
 from halfspread.times import duration_text
 
 _NOTABLE_SHARE = 0.01  # Of the time, or of the messages.
 _NOTABLE_WAIT_S = 600
 _NOTABLE_WAITS = 100  # Times the usual wait for a trade.
 _LONG_DELAY_MS = 1000
+_WRONG_SIDE_SHARE = 0.3  # Some trades always come before the book that explains them.
+_TELLING_PRINTS = 20
 _BAD_STATES = {
     "one_sided": "has an empty side",
     "silent": f"has had no update in {SILENCE_S} s",
@@ -39,6 +41,16 @@ def warnings_for(figures: dict[str, Any]) -> Iterator[str]:
         )
     if far := figures["far_prints"]:
         yield f"{far:,} of its {figures['trades']:,} trades printed over {FAR_FROM_BOOK:.0%} from the book"
+    if (wrong := figures["wrong_side_prints"]) > max(_TELLING_PRINTS, figures["trades"] * _WRONG_SIDE_SHARE):
+        yield (
+            f"{wrong / figures['trades']:.0%} of its trades are buys below the best bid or sells above "
+            "the best ask: if they are another market's, or on another clock, a backtest gets false fills"
+        )
+    if old := figures["old_prints"]:
+        yield (
+            f"{old:,} of its {figures['trades']:,} trades came over {OLD_PRINT_S} s late, "
+            "and can fill a backtest's orders at prices that were gone"
+        )
     messages, delay = (
         figures["book_messages"] + figures["trades"] + figures["marks"],
         figures["feed_delay_ms"],
@@ -78,6 +90,11 @@ def _of_the_book(figures: dict[str, Any]) -> Iterator[str]:
         yield (
             f"its best bid equals its best ask {seconds['locked'] / total_s:.0%} of "
             "the time, so its prices may be rounded"
+        )
+    if changed := figures["changed_tick"]:
+        yield (
+            f"its best prices move in steps of {changed['tick']} at {changed['at'][:19]}Z, and in "
+            "finer ones at other times: if the venue changed its tick, a backtest can jump the queue there"
         )
     if figures["deepest_snapshot"] == 1 and figures["snapshots"] == figures["book_messages"]:
         yield "it has only the best bid and ask, so the queue behind them is unknown"
