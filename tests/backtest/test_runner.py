@@ -17,7 +17,7 @@ def backtest(data, *overrides):
 
 def test_the_real_recording_gives_fills_the_right_final_book_and_the_same_result_twice(tmp_path):
     counts = import_csv(binance_pair(), tmp_path / "rec")["markets"]["binance-futures:ETHUSDT"]
-    assert list(counts.values()) == ["0.01", "0.001", 430_411, 6_581, 1, 14_075]
+    assert list(counts.values()) == ["0.01", "0.001", 430_411, 6_582, 1, 14_075]
     first, second = (backtest(tmp_path / "rec") for _ in range(2))
     assert first.fills == second.fills and first.summary | {"timing": 0} == second.summary | {"timing": 0}
     summary = first.summary

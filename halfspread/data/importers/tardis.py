@@ -89,15 +89,24 @@ def _whole_messages(table: CsvTable) -> Iterator[Columns]:
 
 
 def _message_starts(rows: Columns) -> Array:
-    """Consecutive rows with one receive time and snapshot flag are one message, at any venue times."""
+    """Consecutive rows with one receive time and snapshot flag are one message, as a rule.
+
+    Its levels may each have their own venue time, and a part of it alone can cross the book.
+    """
     changes = {
         name: rows[name][1:] != rows[name][:-1] for name in ("timestamp", "local_timestamp", "is_snapshot")
     }
     is_start = np.concatenate([[True], changes["local_timestamp"] | changes["is_snapshot"]])
-    is_piece = np.concatenate([[False], changes["timestamp"]]) & ~is_start & (rows["is_snapshot"] == 1)
+    is_piece = np.concatenate([[False], changes["timestamp"]]) & ~is_start
     starts = np.flatnonzero(is_start | is_piece)
-    # But a snapshot's level that comes again, with another venue time, begins a new snapshot.
-    goes_on = is_piece[starts]
+    if not is_piece.any():
+        return starts
+    is_piece, is_snapshot = is_piece[starts], rows["is_snapshot"][starts] == 1
+    # Changes whose every venue time has both sides are whole updates, which only arrived together.
+    has_both_sides = np.minimum.reduceat(rows["side"], starts) < np.maximum.reduceat(rows["side"], starts)
+    are_whole = np.logical_and.reduceat(has_both_sides, np.flatnonzero(~is_piece))[np.cumsum(~is_piece) - 1]
+    # A snapshot's level that comes again begins a new snapshot.
+    goes_on = is_piece & is_snapshot
     if goes_on.any():
         levels = np.split(rows["price"] * rows["side"], starts[1:])
         seen: set[float] = set()
@@ -106,7 +115,7 @@ def _message_starts(rows: Columns) -> Array:
                 seen.clear()
             seen.update(levels[index - 1].tolist())
             goes_on[index] = seen.isdisjoint(levels[index].tolist())
-    return starts[~goes_on]
+    return starts[~np.where(is_snapshot, goes_on, is_piece & ~are_whole)]
 
 
 def _read_trades(table: CsvTable) -> Iterator[Trades]:

@@ -152,7 +152,7 @@ def test_overlapping_cuts_of_real_data_import_to_the_same_events(tmp_path):
     result = import_csv([tmp_path / "late.csv", book, tmp_path / "early.csv"], tmp_path / "cuts")
     events = list(Recording(tmp_path / "cuts").events())
     assert events == list(Recording(tmp_path / "whole").events()) and result["notes"][0].endswith(": 4,000")
-    assert (len(events), sum(isinstance(event, BookUpdate) for event in events)) == (6581 + 14_075, 6581)
+    assert (len(events), sum(isinstance(event, BookUpdate) for event in events)) == (6582 + 14_075, 6582)
     assert inspect_recording(tmp_path / "cuts")["warnings"] == []
 
 

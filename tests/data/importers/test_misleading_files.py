@@ -41,6 +41,12 @@ def test_tardis_rows_of_one_receive_time_are_one_message(tmp_path):
     assert [event.venue_ns // MS - T0_MS for event in events(tmp_path, BookUpdate)] == [0, 51]
 
 
+def test_whole_tardis_updates_that_arrived_together_keep_their_venue_times(tmp_path):
+    rows = [row(ms, 60, f"false,{level},{ms}") for ms in (10, 50) for level in ("bid,100", "ask,101")]
+    imported(tmp_path, {"b": [BOOK, row(0, 5, "true,bid,100,9"), *rows]})
+    assert [event.venue_ns // MS - T0_MS for event in events(tmp_path, BookUpdate)] == [0, 10, 50]
+
+
 @pytest.mark.parametrize(("ids", "kept"), [("own", 200), ("", 203), ("0", 203), ("7", 203)])
 def test_a_trade_that_is_sent_again_counts_once_if_its_id_is_its_own(tmp_path, any_chunks, ids, kept):
     sent = [(n, n) for n in range(200)] + [(0, 200), (150, 200), (150, 200)]
