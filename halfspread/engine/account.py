@@ -56,7 +56,8 @@ class Account:
         self.ids = ids
         self.bus = bus
         self.markets = {
-            i.market: Market(i, Prices(i, book_shows_our_orders, rules.bucketed_book)) for i in instruments
+            i.market: Market(i.market, i, Prices(i, book_shows_our_orders, rules.bucketed_book))
+            for i in instruments
         }
         # The transport's own timeout comes first. This one catches news that never follows a reply.
         self.timeout_ns = rules.request_timeout_ns + SECOND

@@ -16,14 +16,14 @@ from halfspread.engine.desk import Desk
 from halfspread.engine.execution import Executor
 from halfspread.engine.market import Market
 from halfspread.engine.quoter import Quoter
-from halfspread.engine.reasons import NO_REASON, Reason
+from halfspread.engine.reasons import Reason
 from halfspread.engine.recovery import restore, take_checkpoint
 from halfspread.engine.requests import Request, Resubscribe
 from halfspread.engine.settings import ExecutionSettings
 from halfspread.engine.stages import Exposure, Guard, Reconciler
 from halfspread.engine.strategy import Strategy
 from halfspread.engine.stray_prints import is_stray
-from halfspread.engine.units import MS, SECOND
+from halfspread.engine.units import MS, NEVER, SECOND
 
 _CHORES_INTERVAL_NS = 250 * MS
 _RESUBSCRIBE_INTERVAL_NS = 3 * SECOND
@@ -57,6 +57,7 @@ class Engine:
                 Executor(account, settings, guard, exposure),
                 CancelTimer(account, settings.cancel_timer_s),
                 reconciler,
+                guard,
             )
             for account, reconciler in accounts
         }
@@ -96,7 +97,7 @@ class Engine:
             if event.recv_ns > self.now_ns + _TIME_JUMP_NS:
                 self._wake_up(event.recv_ns)
             self.now_ns = event.recv_ns
-        self._handlers.get(type(event), self._on_account_news)(event)
+        (self._handlers.get(type(event)) or self._on_account_news)(event)
 
     def decide(self, now_ns: int) -> list[Request]:
         if now_ns > self.now_ns + _TIME_JUMP_NS:
@@ -154,20 +155,12 @@ class Engine:
 
     def market_problem(self, market: Market) -> Reason:
         """Why no order may add to our exposure in this market."""
-        return (
-            self.guard.stop_reason(market)
-            or self._desk_of[market.name].account_problem(market)
-            or self.guard.book_problem(market, self.now_ns)
-        )
+        return self.guard.stop_reason(market) or self._desk_of[market.name].data_problem(market, self.now_ns)
 
     def resting_problem(self, market: Market) -> Reason:
         """Why no order may rest here, not even one that reduces the position."""
-        desk, now_ns = self._desk_of[market.name], self.now_ns
-        return (
-            desk.account_problem(market)
-            or self.guard.book_problem(market, now_ns)
-            or desk.resting_problem(now_ns)
-        )
+        desk = self._desk_of[market.name]
+        return desk.data_problem(market, self.now_ns) or desk.resting_problem(self.now_ns)
 
     def exit_problem(self, market: Market) -> Reason:
         """Why a strategy cannot work out an exit or a hedge from this market."""
@@ -182,12 +175,15 @@ class Engine:
     def watch(self, market: Market, quoter: Quoter) -> None:
         self._watchers[market.name].append(quoter)
 
-    def heeds_books(self, market: str) -> bool:
-        """If not, a sound book changes nothing that the next one would not, and a backtest may skip it."""
-        for quoter in self._watchers[market]:
-            if quoter.due_ns > quoter.earliest_ns or quoter.alarm or quoter.due_ns < self.wake_ns:
-                return True
-        return self.markets[market].prices.book.broken is not NO_REASON
+    def heeds_books_from_ns(self, market: Market) -> int:
+        """Of the sound books that come before this time, only the last counts, and only from this time on."""
+        from_ns = 0 if market.prices.book.broken else NEVER
+        for quoter in self._watchers[market.name]:
+            if quoter.alarm or quoter.due_ns < self.wake_ns:
+                return 0
+            if quoter.earliest_ns < quoter.due_ns and quoter.earliest_ns < from_ns:
+                from_ns = quoter.earliest_ns
+        return from_ns
 
     def heeds_trades(self, market: str) -> bool:
         """If not, it never will, and a backtest may skip a trade that is near the book."""

@@ -8,7 +8,7 @@ from halfspread.engine.execution import Executor
 from halfspread.engine.limiter import Priority
 from halfspread.engine.market import Market
 from halfspread.engine.reasons import NO_REASON, Reason
-from halfspread.engine.stages import Reconciler
+from halfspread.engine.stages import Guard, Reconciler
 from halfspread.engine.units import SECOND
 
 _LONGEST_FROZEN_NS = 10 * SECOND  # Quotes that cannot be moved for longer than this are pulled.
@@ -20,9 +20,10 @@ class Desk:
     executor: Executor
     timer: CancelTimer
     reconciler: Reconciler
+    guard: Guard
 
-    def account_problem(self, market: Market) -> Reason:
-        """Why we may not know what we hold here."""
+    def data_problem(self, market: Market, now_ns: int) -> Reason:
+        """Why we may not know what we hold here, or what the price is."""
         account = self.account
         if not account.stream_up:
             return Reason.STREAM_DOWN
@@ -30,11 +31,14 @@ class Desk:
             return Reason.RECONCILING
         if account.streams_behind:
             return Reason.BACKLOG
-        return Reason.READ_TOO_OLD if account.is_read_too_old else market.position_doubt
+        if account.is_read_too_old:
+            return Reason.READ_TOO_OLD
+        return market.position_doubt or self.guard.book_problem(market, now_ns)
 
     def resting_problem(self, now_ns: int) -> Reason:
         """Why an order that rested could not be moved or cancelled in time."""
-        if self.account.limiter.blocked_until_ns(Priority.QUOTE) > now_ns + _LONGEST_FROZEN_NS:
+        blocked_ns = self.account.limiter.blocked_until_ns(Priority.QUOTE)
+        if blocked_ns and blocked_ns > now_ns + _LONGEST_FROZEN_NS:
             return Reason.RATE_LIMIT
         if self.timer.protects(now_ns):
             return NO_REASON

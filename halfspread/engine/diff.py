@@ -44,7 +44,7 @@ def diff_side(
     # A doubtful order keeps a slot even when unwanted, unless its replacement already holds that slot.
     for order in orders:
         is_doubtful = order.cancel_wanted and order.state is State.UNKNOWN
-        if is_doubtful and all(other.replaces != order.client_id for other in orders):
+        if is_doubtful and not _is_replaced(order, orders):
             del missing[-1:]
 
     if len(free) > 1:
@@ -57,3 +57,7 @@ def diff_side(
         elif order.state is State.UNKNOWN:
             cancels.append(order)
     return changes, cancels
+
+
+def _is_replaced(order: Order, orders: list[Order]) -> bool:
+    return any(other.replaces == order.client_id for other in orders)

@@ -7,7 +7,7 @@ from halfspread.engine.account import Account
 from halfspread.engine.batcher import Batcher
 from halfspread.engine.diff import Change, diff_side
 from halfspread.engine.events import BatchReply, Outcome, Verdict
-from halfspread.engine.instruments import SIDES, Side
+from halfspread.engine.instruments import BUY, SELL, Side
 from halfspread.engine.limiter import Priority
 from halfspread.engine.market import Market, WantedTake
 from halfspread.engine.order import Order
@@ -46,22 +46,20 @@ class Executor:
 
     def plan(self, now_ns: int) -> list[Batch]:
         """Cancels first, then exits and hedges, then the touch, then outer levels."""
-        retry, self._now_ns = now_ns >= self.retry_ns, now_ns
-        if retry:
+        if now_ns >= self.retry_ns:
             self.retry_ns = NEVER
             self._look_again()
-        diffed, markets = self._diffed, []
+        markets = []
         for market in self._account.markets.values():
-            if diffed.get(market) != (market.order_changes, market.wanted, market.take):
+            if self._diffed.get(market) != (market.order_changes, market.wanted, market.take):
                 markets.append(market)
-        if not (markets or self._account.orders.to_sweep):
-            return []
+        return self._plan(markets, now_ns) if markets or self._account.orders.to_sweep else []
+
+    def _plan(self, markets: list[Market], now_ns: int) -> list[Batch]:
+        self._now_ns, diffed = now_ns, self._diffed
         changes = [change for market in markets for change in self._diff(market)]
-        for market in markets:
-            for order in list(market.orders.values()):
-                if order.cancel_wanted:
-                    self._send_cancel(order)
-        for order in list(self._account.orders.to_sweep.values()):
+        unwanted = [order for market in markets for order in market.orders.values() if order.cancel_wanted]
+        for order in (*unwanted, *self._account.orders.to_sweep.values()):
             self._send_cancel(order)
         for market in markets:
             if market.take and self._send_take(market, market.take):
@@ -114,10 +112,12 @@ class Executor:
         self._waiting.clear()
 
     def _diff(self, market: Market) -> list[tuple[Market, Side, Change]]:
-        entries = []
-        for side in SIDES:
-            market.delayed[side] = NO_REASON
-            orders = [o for o in market.orders.values() if o.side is side and o.is_live and not o.immediate]
+        entries, market.delayed = [], {BUY: NO_REASON, SELL: NO_REASON}
+        quotes: dict[Side, list[Order]] = {BUY: [], SELL: []}
+        for order in market.orders.values():
+            if order.is_live and not order.immediate:
+                quotes[order.side].append(order)
+        for side, orders in quotes.items():
             changes, cancels = diff_side(
                 side, market.wanted[side], orders, self._price_tolerance, self._size_tolerance
             )
@@ -205,7 +205,7 @@ class Executor:
             return
         if old is not None and (dangerous or not reason):
             self._send_cancel(old)
-            reason = reason or self._obstacle(market, terms, action, immediate=False, essential=True)
+            reason = reason or self._lack_of_budget(market, action, Priority.QUOTE, essential=True)
         if reason or not fits:
             market.delayed[side] = reason or Reason.POSITION_LIMIT
         else:
@@ -214,24 +214,28 @@ class Executor:
     def _obstacle(
         self, market: Market, terms: WantedTake, action: Action, *, immediate: bool, essential: bool
     ) -> Reason:
-        account, now_ns, side, take = self._account, self._now_ns, terms.side, market.take
-        priority = (Priority.EXIT if terms.is_exit else Priority.READ) if immediate else Priority.QUOTE
-        if self._must_wait(market.back_offs.of(side, terms.is_exit, immediate).until_ns):
+        (side, ticks, _, _, is_exit), account, take = terms, self._account, market.take
+        if self._must_wait(market.back_offs.of(side, is_exit, immediate).until_ns):
             return Reason.BACKING_OFF
-        if _crossed_by(market, side, terms.price_ticks):
+        if _crossed_by(market, side, ticks):
             return Reason.OWN_CROSS
-        if take and take.side is not side and (terms.price_ticks - take.price_ticks) * side >= 0:
+        if take and take.side is not side and (ticks - take.price_ticks) * side >= 0:
             return Reason.OWN_CROSS
-        if immediate and terms.is_exit:
+        if immediate and is_exit:
             if len(account.orders) >= account.rules.max_open_orders:
                 return Reason.OPEN_ORDER_LIMIT
         elif action is Action.PLACE and not self._guard.may_add_order(market):
             return Reason.OPEN_ORDER_LIMIT
+        priority = (Priority.EXIT if is_exit else Priority.READ) if immediate else Priority.QUOTE
+        return self._lack_of_budget(market, action, priority, essential)
+
+    def _lack_of_budget(self, market: Market, action: Action, priority: Priority, essential: bool) -> Reason:
+        account, now_ns = self._account, self._now_ns
         if account.governor and (reason := account.governor.refusal(priority, essential, now_ns)):
             return reason
         if self._must_wait(self._batcher.ready_ns(action, market.name, priority, now_ns)):
             return Reason.RATE_LIMIT
-        return Reason.RATE_LIMIT if account.read_needs_budget and not immediate else NO_REASON
+        return Reason.RATE_LIMIT if account.read_needs_budget and priority is Priority.QUOTE else NO_REASON
 
     def _must_wait(self, ready_ns: int) -> bool:
         if ready_ns <= self._now_ns:

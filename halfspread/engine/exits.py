@@ -44,6 +44,10 @@ class Alarm(NamedTuple):
     low: float
     high: float
 
+    def is_set_off_by(self, market: Market) -> bool:
+        mid = market.prices.twice_mid_ticks * market.instrument.tick_float / 2
+        return market.name == self.market and not self.low < mid < self.high
+
 
 class ExitingStrategy(Strategy):
     """The base of the built-in strategies."""

@@ -90,8 +90,7 @@ def make_view(
         _exact(entry_price) if entry_price else prices.valuation, False, now_ns - int(position_age_s * SECOND)
     )
     held.trade(_exact(position), entry.price)
-    market = Market(instrument, prices)
-    vars(market).update(position=held, position_size=float(position), entry=entry, position_known=True)
+    market = Market(instrument.market, instrument, prices, held, float(position), entry, position_known=True)
     available = None if available_balance is None else _exact(available_balance)
     named = {view.name.casefold(): view for view in others}
     return MarketView(market, _MadeUp(now_ns, problem, named, signals or {}, available))

@@ -1,6 +1,7 @@
 """All that the core knows of one market. Everyone may read it, and each part has one writer."""
 
 from collections import Counter
+from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -33,53 +34,54 @@ class WantedTake(NamedTuple):
     is_exit: bool = False  # It shrinks our exposure, and so goes ahead of quotes.
 
 
+@dataclass(slots=True, eq=False, repr=False)
 class Market:
-    def __init__(self, instrument: Instrument, prices: Prices) -> None:
-        self.instrument = instrument
-        self.name = instrument.market
-        self.prices = prices
+    name: str
+    instrument: Instrument
+    prices: Prices
 
-        # The account's
-        self.position = Position()
-        self.position_size = 0.0  # The ledger's size as a float, for model maths.
-        self.entry = Entry()
-        self.has_ledger = False  # Opened from the venue's position, in this run or an earlier one.
-        self.added_ns = 0  # On the venue's clock, if it joined the config after the account's first run.
-        self.earlier_pnl = ZERO
-        self.carried_size = self.carried_risk_pnl = ZERO  # As the last run left them.
-        self.fill_count = 0
-        self.last_fill_ns = 0
-        self.held_sizes = HeldSizes()
-        self.awaits_new_rules = False
-        self.venue_position: PositionReport | None = None
+    # The account's
+    position: Position = field(default_factory=Position)
+    position_size: float = 0.0  # The ledger's size as a float, for model maths.
+    entry: Entry = field(default_factory=Entry)
+    has_ledger: bool = False  # Opened from the venue's position, in this run or an earlier one.
+    added_ns: int = 0  # On the venue's clock, if it joined the config after the account's first run.
+    earlier_pnl: Decimal = ZERO
+    carried_size: Decimal = ZERO  # These two as the last run left them.
+    carried_risk_pnl: Decimal = ZERO
+    fill_count: int = 0
+    last_fill_ns: int = 0
+    held_sizes: HeldSizes = field(default_factory=HeldSizes)
+    awaits_new_rules: bool = False
+    venue_position: PositionReport | None = None
 
-        # The position audit's
-        self.position_known = False  # Held against the venue's in this run.
-        self.disputed = False  # The ledger and the venue disagree.
-        self.doubted_size = 0.0  # What a read that is not believed would add to the position.
-        self.unreadable = False
+    # The position audit's
+    position_known: bool = False  # Held against the venue's in this run.
+    disputed: bool = False  # The ledger and the venue disagree.
+    doubted_size: float = 0.0  # What a read that is not believed would add to the position.
+    unreadable: bool = False
 
-        # The order tracker's
-        self.orders: dict[int, Order] = {}  # Live, or ended with fills still to come.
-        self.order_changes = 0
-        self.reject_count = 0
-        self.back_offs = BackOffs()
+    # The order tracker's
+    orders: dict[int, Order] = field(default_factory=dict)  # Live, or ended with fills still to come.
+    order_changes: int = 0
+    reject_count: int = 0
+    back_offs: BackOffs = field(default_factory=BackOffs)
 
-        # The quoter's. `wanted` is replaced when it changes, and never edited.
-        self.wanted: dict[Side, list[Level]] = {BUY: [], SELL: []}
-        self.withheld: dict[Side, Reason | str] = dict.fromkeys(SIDES, Reason.STARTING)  # Text: a `Withhold`.
-        self.plots: dict[str, float] = {}  # The latest value of each, all finite.
+    # The quoter's. `wanted` is replaced when it changes, and never edited. Plain text is a `Withhold`'s.
+    wanted: dict[Side, list[Level]] = field(default_factory=lambda: {BUY: [], SELL: []})
+    withheld: dict[Side, Reason | str] = field(default_factory=lambda: dict.fromkeys(SIDES, Reason.STARTING))
+    plots: dict[str, float] = field(default_factory=dict)  # The latest value of each, all finite.
 
-        # The exposure stage's
-        self.take: WantedTake | None = None
+    # The exposure stage's
+    take: WantedTake | None = None
 
-        # The executor's
-        self.delayed = {BUY: NO_REASON, SELL: NO_REASON}  # Why it has not sent what is wanted.
+    # The executor's: why it has not sent what is wanted.
+    delayed: dict[Side, Reason] = field(default_factory=lambda: dict.fromkeys(SIDES, NO_REASON))
 
-        # The core's
-        self.last_trade: Trade | None = None  # That was not stray.
-        self.stray_prints = 0
-        self.side_time_ns: Counter[str] = Counter()  # Both sides' time, by what they were doing.
+    # The core's
+    last_trade: Trade | None = None  # That was not stray.
+    stray_prints: int = 0
+    side_time_ns: Counter[str] = field(default_factory=Counter)  # Both sides' time, by what they were doing.
 
     @property
     def reported_size(self) -> Decimal:
@@ -96,7 +98,7 @@ class Market:
     @property
     def can_be_judged(self) -> bool:
         """At a start, the book may hold our leftovers, and the reference price may be about to jump."""
-        return self.position_known and (self.prices.is_settled or not self.carried_size)
+        return self.position_known and (not self.carried_size or self.prices.is_settled)
 
     @property
     def risk_pnl(self) -> Decimal:
@@ -124,10 +126,11 @@ class Market:
         return Reason.DISPUTED if self.disputed else NO_REASON
 
     def is_tradeable(self, lots: int) -> bool:
-        instrument = self.instrument
+        instrument, bid_ticks = self.instrument, self.prices.bids.best
         ticks = round(self.prices.reference / instrument.tick_float)
-        ticks = min(ticks, self.prices.bids.best or ticks)  # A sale gets no more than the bid.
-        return lots >= (instrument.least_lots(ticks) if ticks else instrument.min_lots)
+        if 0 < bid_ticks < ticks:  # A sale gets no more than the bid.
+            ticks = bid_ticks
+        return instrument.meets_minimum(ticks, lots) if ticks else lots >= instrument.min_lots
 
     def position_age_s(self, now_ns: int) -> float:
         return max(0, now_ns - (self.entry.opened_ns or now_ns)) / SECOND

@@ -14,7 +14,7 @@ from halfspread.engine.events import BookUpdate, Mark
 from halfspread.engine.instruments import BUY, SELL, Instrument, Side
 from halfspread.engine.order import Order
 from halfspread.engine.others_book import OthersBook, OthersSide
-from halfspread.engine.reasons import NO_REASON, Reason
+from halfspread.engine.reasons import Reason
 from halfspread.engine.units import BPS, SECOND, ZERO
 
 _MARK_MAX_AGE_NS = 10 * SECOND
@@ -130,11 +130,6 @@ class Prices:
             self._first_book_ns = self._first_book_ns or now_ns
         self._has_waited = 0 < self._first_book_ns < now_ns - _FIRST_MARK_WAIT_NS or self.is_settled
 
-    def problem(self, now_ns: int, clock_offset_ns: int, max_age_ns: int, max_delay_ns: int) -> Reason:
-        """Why nothing may be priced from the book. A side that holds only our own orders is empty."""
-        problem = self.book.problem(now_ns, clock_offset_ns, max_age_ns, max_delay_ns)
-        return problem or (NO_REASON if self.bids.best and self.asks.best else Reason.BOOK_ONE_SIDED)
-
     @property
     def is_settled(self) -> bool:
         """The first mark, which moves the reference price of a wide book, has come or is not awaited."""
@@ -145,19 +140,21 @@ class Prices:
     def is_hollow(self) -> bool:
         """The spread has just opened wide, and nearly all on one side."""
         bid, ask = self.bids.best * self._tick, self.asks.best * self._tick or math.inf
-        is_wide = ask - bid > bid * _TIGHT_SPREAD and self._has_widened(ask - bid)
+        if ask - bid <= bid * _TIGHT_SPREAD or not self._has_widened(ask - bid):
+            return False
         slack = (ask - bid) * _HOLLOW_SLACK
-        return is_wide and bid - slack <= self._sound_mid <= ask + slack
+        return bid - slack <= self._sound_mid <= ask + slack
 
     @property
     def reference(self) -> float:
         """0 until there has been any price."""
-        if self.book.broken or (self.book.recv_ns == self._old_book_ns and self._is_book_unusable()):
+        book, tick = self.book, self._tick
+        if (book.broken or book.recv_ns == self._old_book_ns) and self._is_book_unusable():
             return self._without_book()
-        bid, ask = self.bids.best * self._tick, self.asks.best * self._tick
-        spread = ask - bid if bid and ask else math.inf
-        if spread <= bid * _TIGHT_SPREAD:
+        bid, ask = self.bids.best * tick, self.asks.best * tick
+        if ask and ask - bid <= bid * _TIGHT_SPREAD:
             return (bid + ask) / 2
+        spread = ask - bid if bid and ask else math.inf
         has_widened = self._has_widened(spread)
         if spread < math.inf and not (self.mark or has_widened):
             is_gaping = self._last_reference and spread > bid * _GAPING_SPREAD

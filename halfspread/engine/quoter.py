@@ -78,23 +78,21 @@ class Quoter:
             self.due_ns = due_ns
 
     def on_book(self, market: Market, now_ns: int) -> None:
-        at_once = market.prices.book.broken is not NO_REASON
-        if not at_once and (alarm := self.alarm) and alarm.market == market.name:
-            mid = market.prices.twice_mid_ticks * market.instrument.tick_float / 2
-            at_once = not alarm.low < mid < alarm.high
-        if at_once or self.due_ns > self.earliest_ns:
-            self.requote(now_ns, at_once)
+        if market.prices.book.broken or (self.alarm and self.alarm.is_set_off_by(market)):
+            self.requote(now_ns, at_once=True)
+        elif self.due_ns > self.earliest_ns and self.due_ns > now_ns:
+            self.due_ns = now_ns if now_ns > self.earliest_ns else self.earliest_ns
 
     def reads_signal(self, name: str) -> bool:
         return name in self._surroundings.signal_names
 
     def run(self) -> None:
-        host, market = self._host, self.market
-        self.earliest_ns = host.now_ns + self._interval_ns
-        self.due_ns = host.now_ns + self._heartbeat_ns
+        host, market, now_ns = self._host, self.market, self._host.now_ns
+        self.earliest_ns = now_ns + self._interval_ns
+        self.due_ns = now_ns + self._heartbeat_ns
         self._wishes, self._hedge_withheld, self.rests_exits, self.alarm = [], "", False, None
         self.stop_reason = host.stop_reason(market)
-        if host.now_ns < self._failed_until_ns:
+        if now_ns < self._failed_until_ns:
             self._pull(self.stop_reason or Reason.STRATEGY_FAILED)
         elif not self.stop_reason:
             self._guarded(self._ask_for_quotes)
@@ -102,15 +100,18 @@ class Quoter:
             self._guarded(self._ask_for_exits)
         else:
             self._pull(self.stop_reason)
-        # Hedging a position that is in doubt could undo a good hedge, and closing moves both legs itself.
-        if self.hedges and not (market.position_doubt or host.exposure.is_closing(market)):
-            self._guarded(self._ask_for_hedges)
-        elif (
-            self.hedges and host.stopping
-        ):  # A stop must wait for the doubt to end, or say what is left bare.
-            self._hedge_withheld = market.position_doubt
+        if self.hedges:
+            self._hedge()
         self._surroundings.asks_for_exits = False
         host.exposure.want(market, self._wishes, self._hedge_withheld)
+
+    def _hedge(self) -> None:
+        """Hedging a position that is in doubt could undo a good hedge, and closing moves both legs itself."""
+        host, market = self._host, self.market
+        if not (market.position_doubt or host.exposure.is_closing(market)):
+            self._guarded(self._ask_for_hedges)
+        elif host.stopping:  # A stop must wait for the doubt to end, or say what is left bare.
+            self._hedge_withheld = market.position_doubt
 
     def on_trade(self, trade: Trade) -> None:
         if self.hears_trades and self._host.now_ns >= self._failed_until_ns:
@@ -214,7 +215,7 @@ class Quoter:
     def _intents(self) -> list[Intent]:
         if (returned := self.strategy.quote(self._view)) is None:
             raise TypeError("quote() returned None: return a list, or an empty one for no quotes")
-        if len(intents := list(islice(returned, _MAX_INTENTS + 1))) > _MAX_INTENTS:
+        if len(intents := [*islice(returned, _MAX_INTENTS + 1)]) > _MAX_INTENTS:
             raise ValueError(f"quote() returned more than {_MAX_INTENTS} intents")
         return intents
 

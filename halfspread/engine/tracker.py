@@ -22,7 +22,7 @@ _REPORT_SIGNALS = {
     OrderStatus.CANCELED: Signal.SEEN_CANCELED,
     OrderStatus.REJECTED: Signal.SEEN_REJECTED,
 }
-_AWAITING_NEWS = (State.PLACING, State.CANCELING, State.REPLACING)
+_AWAITING_NEWS = frozenset({State.PLACING, State.CANCELING, State.REPLACING})
 
 
 class OrderTracker:
@@ -79,9 +79,8 @@ class OrderTracker:
             self._replacement_failed(order, now_ns)
 
     def expire(self, now_ns: int) -> None:
-        for order in self:
-            if order.deadline_ns <= now_ns:
-                self.signal(order, Signal.DOUBT, now_ns, "no answer in time")
+        for order in [order for order in self._active.values() if order.deadline_ns <= now_ns]:
+            self.signal(order, Signal.DOUBT, now_ns, "no answer in time")
 
     def hurry_exits(self) -> None:
         for market in self._markets.values():
@@ -112,7 +111,8 @@ class OrderTracker:
             elif report.status is OrderStatus.OPEN and self._ids.is_ours(report.client_id):
                 self.adopt(report, now_ns)
             return
-        self._name_order(order, report.venue_id, now_ns)
+        if not order.venue_id:
+            self._name_order(order, report.venue_id, now_ns)
         if report.lots > order.lots:
             order.lots = report.lots
         filled_lots = report.filled_lots
@@ -126,8 +126,10 @@ class OrderTracker:
         ended_unasked = order.is_live and not order.cancel_wanted and not filled_lots
         if ended_unasked and report.status is not OrderStatus.OPEN:
             self._markets[order.market].back_offs.on_failure(order, now_ns, routine=True)
+        state = order.state
         self.signal(order, _REPORT_SIGNALS[report.status], now_ns, report.reason)
-        self.file(order)
+        if order.state is state:  # Else it has been filed.
+            self.file(order)
 
     def on_fill(self, fill: Fill, lots: int, now_ns: int) -> None:
         """For a fill that has just been booked for the first time."""
@@ -199,8 +201,9 @@ class OrderTracker:
         market = self._markets[order.market]
         market.order_changes += 1
         if order.is_live or order.unbooked_lots:
-            self._active[order.client_id] = market.orders[order.client_id] = order
-            self._ended.pop(order.client_id, None)
+            if self._active.get(order.client_id) is not order:
+                self._active[order.client_id] = market.orders[order.client_id] = order
+                self._ended.pop(order.client_id, None)
         elif self._active.pop(order.client_id, None):
             del market.orders[order.client_id]
             self._ended[order.client_id] = order
@@ -217,7 +220,8 @@ class OrderTracker:
         awaiting = state in _AWAITING_NEWS or (order.immediate and state is State.OPEN)
         order.deadline_ns = now_ns + self._timeout_ns if awaiting else NEVER
         # An immediate order that has not ended in time may be resting after all.
-        order.cancel_wanted |= order.immediate and state is State.UNKNOWN
+        if order.immediate and state is State.UNKNOWN:
+            order.cancel_wanted = True
         self.transitions[state] += 1
         self.file(order)
         if not self._bus.is_heard(OrderChanged):

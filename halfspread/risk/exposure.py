@@ -45,7 +45,6 @@ class _Strategy:
     """What one market's strategy wants."""
 
     rules: ExitRules
-    can_trigger: bool = False
     wishes: list[Wish] = field(default_factory=list)
     hedge_withheld: str = ""
 
@@ -75,11 +74,12 @@ class ExposureStage:
         self._strategies: dict[Market, _Strategy] = {}
         self._work: dict[Legs, _Work] = {}  # Only for groups that have any.
         self._stopping = self._flattening = False
+        self._is_called_on = False  # By an exit rule, a wish or a stop, at any time so far.
         self._last_progress_ns = NEVER  # Progress after this no longer puts off giving up.
 
     def set_rules(self, market: Market, rules: ExitRules, *, hedges: bool) -> None:
-        strategy = self._strategies.setdefault(market, _Strategy(rules))
-        strategy.rules, strategy.can_trigger = rules, rules.can_trigger
+        self._strategies.setdefault(market, _Strategy(rules)).rules = rules
+        self._is_called_on |= rules.can_trigger
         if hedges:
             self._hedges.hedged_on.setdefault(market, [])
         if rules.hedge_market:
@@ -89,7 +89,9 @@ class ExposureStage:
                 self._hedges.legs_of(market).factors[hedge] = rules.hedge_factor
 
     def want(self, market: Market, wishes: list[Wish], hedge_withheld: str) -> None:
-        strategy = self._strategies[market]
+        if not (self._is_called_on or wishes or hedge_withheld):
+            return
+        strategy, self._is_called_on = self._strategies[market], True
         for wish in wishes:
             opposes = wish.take.side * market.position_size < 0 and wish.market not in self._strategies
             if wish.is_hedge or opposes:
@@ -107,6 +109,8 @@ class ExposureStage:
         return work is not None and work.cause is not None and not work.gave_up
 
     def quote_reason(self, market: Market) -> Reason:
+        if not (self._work or self._hedges.hedged_on):
+            return NO_REASON
         legs = self._hedges.legs_of(market)
         # Hedges go on through a halt, so new fills would keep adding to the leg that it was meant to stop.
         if len(legs.markets) > 1 and any(self._guard.halts.reason(leg) for leg in legs.markets):
@@ -115,7 +119,9 @@ class ExposureStage:
         return Reason.CLOSING if is_closing and not self._guard.rooms[market].closes_by_quotes else NO_REASON
 
     def plan(self, now_ns: int) -> list[str]:
-        changed = []
+        changed: list[str] = []
+        if not (self._is_called_on or self._work or self._guard.halts.is_any):
+            return changed
         for legs in self._hedges.groups:
             if legs not in self._work and self._is_idle(legs):
                 continue
@@ -153,7 +159,7 @@ class ExposureStage:
             self._last_progress_ns = now_ns + timeout_ns - 2 * _PATIENCE_NS
             for work in self._work.values():
                 work.waiting_ns = NEVER
-        self._stopping, self._flattening = True, flatten
+        self._stopping, self._flattening, self._is_called_on = True, flatten, True
 
     @property
     def holds_up_stop(self) -> bool:
@@ -174,13 +180,14 @@ class ExposureStage:
         return work is not None and work.cause not in (None, Cause.HELD_TOO_LONG)
 
     def _is_idle(self, legs: Legs) -> bool:
-        """The usual case, which must be quick."""
         for market in legs.markets:
             strategy = self._strategies.get(market)
             if strategy and (strategy.wishes or strategy.hedge_withheld):
                 return False
             if market.position_size and (
-                (strategy and strategy.can_trigger) or self._flattening or self._guard.halts.flattens(market)
+                (strategy and strategy.rules.can_trigger)
+                or self._flattening
+                or self._guard.halts.flattens(market)
             ):
                 return False
         return True

@@ -52,14 +52,14 @@ class RiskGuard:
         reason = str(self.rooms[market].reduce_only)
         return "reduce_only" if reason else "active", reason
 
-    def book_problem(self, market: Market, now_ns: int, *, for_exits: bool = False) -> Reason:
-        return self.rooms[market].book_problem(now_ns, for_exits=for_exits)
+    def book_problem(self, market: Market, now_ns: int, for_exits: bool = False) -> Reason:
+        return self.rooms[market].book_problem(now_ns, for_exits)
 
     def needs_snapshot(self, market: Market, now_ns: int) -> bool:
         return self.rooms[market].needs_snapshot(now_ns)
 
     def stop_reason(self, market: Market) -> Reason:
-        if self.halts.reason(market):
+        if self.halts.is_any and self.halts.reason(market):
             return Reason.HALTED
         return Reason.PAUSED if self.paused else NO_REASON
 
@@ -142,6 +142,7 @@ class RiskGuard:
 
     def retune(self, market: Market, limits: dict[str, Any]) -> None:
         self.rooms[market].retune(msgspec.convert(limits, RiskLimits))
+        self._shares[market.instrument.venue].retune()
         self._is_retuned = True
 
     def checkpoint(self) -> RiskCheckpoint:

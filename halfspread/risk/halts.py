@@ -26,6 +26,7 @@ class Halts:
         self._faults: dict[str, str] = {}  # Reasons, by scope.
         self._lasting_faults: dict[str, str] = {}  # Those that a restart does not mend.
         self._losses = LossWatch()
+        self.is_any = False
         self._counted: object = None  # What losses were last counted from.
         self._dropped_pnl: dict[str, Decimal] = {}  # By scope.
         self._scopes: dict[str, list[Market]] = {}
@@ -34,7 +35,7 @@ class Halts:
                 self._scopes.setdefault(_scopes_of(market.name)[depth], []).append(market)
 
     def reason(self, market: Market) -> str:
-        if not (self._faults or self._losses.halts):
+        if not self.is_any:
             return ""
         reasons = (self._faults.get(s) or self._losses.halts.get(s) for s in _scopes_of(market.name))
         return str(next(filter(None, reasons), ""))
@@ -53,12 +54,13 @@ class Halts:
             self._lasting_faults.setdefault(scope, reason)
         if scope not in self._faults:
             self._faults[scope] = reason
-            self._announce(scope, reason, now_ns)
+            self._begin(scope, reason, now_ns)
 
     def resume(self, now_ns: int) -> None:
         """A limit that was passed during the halt has not been seen by the operator, and halts anew."""
         self._faults, self._lasting_faults, self._counted = {}, {}, None
         self._losses.resume()
+        self.is_any = False
         self.review_losses(now_ns)
 
     def review_losses(self, now_ns: int) -> None:
@@ -82,7 +84,7 @@ class Halts:
                 counts.append((scope, most, limits))
         for scope, most, limits in counts:
             if reason := self._losses.trip(scope, most, limits):
-                self._announce(scope, reason, now_ns)
+                self._begin(scope, reason, now_ns)
 
     def loss_room(self) -> list[tuple[str, str, float, Decimal]]:
         """(scope, key, limit, what is left of it) for each loss limit that is set. It changes nothing."""
@@ -114,13 +116,14 @@ class Halts:
         self._faults = {scope: why for scope, why in saved.halts.items() if why != losses.get(scope)}
         self._lasting_faults = dict(self._faults)
         for scope, reason in (*self._faults.items(), *losses.items()):
-            self._announce(scope, reason, now_ns)
+            self._begin(scope, reason, now_ns)
 
     def _limits(self, scope: str, market: Market) -> LossLimits:
         limits = self._rooms[market].limits
         return limits if scope == market.name else limits.total if scope == WHOLE_BOT else limits.account
 
-    def _announce(self, scope: str, reason: str, now_ns: int) -> None:
+    def _begin(self, scope: str, reason: str, now_ns: int) -> None:
+        self.is_any = True
         name = "the bot" if scope == WHOLE_BOT else scope
         self._bus.publish(
             Alert(now_ns, "error", "risk", f"{name} is halted until `halfspread resume`: {reason}")

@@ -94,19 +94,16 @@ class PreTradeChecks:
         return over
 
     def _plainly_fit(self, quotes: list[Order]) -> bool:
-        """The usual case, which must be quick: only the position limit applies, and they are within it."""
-        room, lots = self._room, {BUY: 0, SELL: 0}
-        if (
-            self._shares.applies
-            or room.reduce_only
-            or len(quotes) > (room.limits.max_open_orders or math.inf)
-        ):
+        """The usual case, which must be quick: only the position limit applies, and it is not near."""
+        room, market, most_orders, lots = self._room, self._market, self._room.limits.max_open_orders, 0
+        if self._shares.applies or room.reduce_only or (most_orders and len(quotes) > most_orders):
             return False
         for order in quotes:
             if order.is_exit:
                 return False
-            lots[order.side] += order.resting_lots
-        return lots[BUY] <= room.position_lots(BUY)[0] and lots[SELL] <= room.position_lots(SELL)[0]
+            lots += order.lots
+        held = abs(market.position_size) + abs(market.doubted_size)
+        return held + lots * market.instrument.lot_float < room.largest_position()
 
     def _priced(self, side: Side, asked: list[Level], reasons: Reasons) -> list[Level]:
         if not asked:

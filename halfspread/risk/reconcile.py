@@ -64,8 +64,7 @@ class AccountReconciler:
 
     def hear(self, pushed: Fill | OrderReport | PositionReport, now_ns: int) -> bool:
         if isinstance(pushed, OrderReport):
-            self._strangers.on_push(pushed, now_ns)
-            return not self._strangers.is_twins(pushed)
+            return self._strangers.hear(pushed, now_ns)
         if isinstance(pushed, Fill):
             self._silence.on_push(pushed)
         else:
@@ -103,12 +102,11 @@ class AccountReconciler:
                 self._not_before_ns, self._trust_from_ns
             )  # Sooner, it would prove nothing.
         is_needed = self._is_needed(now_ns)
-        may_be_last = account.stopping and all(order.state is State.UNKNOWN for order in account.orders)
-        first_or_last = not self._last_asked_ns or may_be_last
-        full = now_ns >= self._next_full_ns or (is_needed and first_or_last)
-        if not (is_needed or full):
+        if not is_needed and now_ns < self._next_full_ns:
             self._rounds_in_a_row = 0
             return None
+        may_be_last = account.stopping and all(order.state is State.UNKNOWN for order in account.orders)
+        full = now_ns >= self._next_full_ns or not self._last_asked_ns or may_be_last
         costs = account.rules.cost("sync", len(account.markets))
         if not is_needed and now_ns < self._last_asked_ns + self._longest_gap_ns:
             usage = account.limiter.usage(now_ns)
@@ -229,8 +227,11 @@ class AccountReconciler:
         if account.stream_up and not account.synced:
             return True
         for order in account.orders:
-            waited = now_ns - order.changed_ns >= _FILL_PATIENCE_NS
-            if order.state is State.UNKNOWN or (waited and (order.unbooked_lots or not account.stream_up)):
+            if order.state is State.UNKNOWN:
+                return True
+            if (
+                order.unbooked_lots or not account.stream_up
+            ) and now_ns - order.changed_ns >= _FILL_PATIENCE_NS:
                 return True
         return self._positions.is_needed(self._last_asked_ns, now_ns)
 

@@ -7,7 +7,7 @@ from halfspread.engine.account import Account
 from halfspread.engine.instruments import BUY, SELL, SIDES, Side
 from halfspread.engine.market import Market, WantedTake
 from halfspread.engine.reasons import NO_REASON, Reason
-from halfspread.engine.units import MS, NEVER, ZERO
+from halfspread.engine.units import MS, NEVER, SECOND, ZERO
 from halfspread.risk.limits import BOOK_AGE_MS, BOOK_DELAY_MS, PRICE_BAND_BPS, RiskLimits
 
 
@@ -24,6 +24,7 @@ class Room:
 
     def retune(self, limits: RiskLimits) -> None:
         self.limits = limits
+        self.burst_window_ns = int(self.limits.burst_window_s * SECOND)
         age_ms, delay_ms = self.limits.max_book_age_ms, self.limits.max_book_delay_ms
         self._book_limits_ns = int(age_ms * MS), int(delay_ms * MS)
         self._exit_book_limits_ns = int(max(age_ms, BOOK_AGE_MS) * MS), int(max(delay_ms, BOOK_DELAY_MS) * MS)
@@ -38,9 +39,12 @@ class Room:
         """Here and for the book's age, a setting can loosen the default for exits, and cannot tighten it."""
         return max(self.limits.price_band_bps, PRICE_BAND_BPS)
 
-    def book_problem(self, now_ns: int, *, for_exits: bool = False) -> Reason:
+    def book_problem(self, now_ns: int, for_exits: bool = False) -> Reason:
+        """Why nothing may be priced from the book. A side that holds only our own orders is empty."""
+        prices = self.market.prices
         max_age_ns, max_delay_ns = self._exit_book_limits_ns if for_exits else self._book_limits_ns
-        return self.market.prices.problem(now_ns, self.account.clock_offset_ns, max_age_ns, max_delay_ns)
+        problem = prices.book.problem(now_ns, self.account.clock_offset_ns, max_age_ns, max_delay_ns)
+        return problem or (NO_REASON if prices.bids.best and prices.asks.best else Reason.BOOK_ONE_SIDED)
 
     def needs_snapshot(self, now_ns: int) -> bool:
         """Asks at half the age limit, so that a market that is merely quiet keeps its quotes."""
@@ -59,21 +63,24 @@ class Room:
         lots = instrument.round_size(self.limits.max_order_notional / (ticks * instrument.tick_float))
         return lots if (venue_cap := instrument.largest_lots(ticks)) is None else min(lots, venue_cap)
 
+    def largest_position(self, drift: float = 1.0) -> float:
+        """In base units, on either side."""
+        limits, reference = self.limits, self.market.prices.reference
+        size = limits.max_position_notional * drift / reference if reference else 0.0
+        return limits.max_position if limits.max_position is not None and limits.max_position < size else size
+
     def position_lots(self, side: Side, drift: float = 1.0) -> tuple[int, Reason]:
         """How far the booked position may move this way, and what sets that bound."""
-        market, limits = self.market, self.limits
-        reference = market.prices.reference
-        cap = limits.max_position_notional * drift / reference if reference else 0.0
-        if limits.max_position is not None and limits.max_position < cap:
-            cap = limits.max_position
+        market = self.market
+        room, reason = self.largest_position(drift) - market.furthest_size(side), Reason.POSITION_LIMIT
         # A read that is not believed narrows the limit, but never keeps the ledger's position from closing.
-        room = max(cap - market.furthest_size(side), -market.position_size * side)
-        reason = Reason.POSITION_LIMIT
-        if self.market.instrument.spot and side is SELL:
+        if room < (closing := -market.position_size * side):
+            room = closing
+        if side is SELL and market.instrument.spot:
             coins = float(market.reported_size)
             if coins < room:
                 room, reason = coins, Reason.NO_COINS
-        return self.market.instrument.round_size(room) if room > 0 else 0, reason
+        return market.instrument.round_size(room) if room > 0 else 0, reason
 
     def adding_lots(self, side: Side, drift: float = 1.0) -> tuple[int, Reason]:
         """The same, held to the position while the market is reduce-only."""
@@ -121,8 +128,9 @@ class Room:
         account, limits = self.account, self.limits
         if limits.max_open_orders is not None and len(self.market.orders) >= limits.max_open_orders:
             return False
-        most = account.rules.max_open_orders - 1  # The venue's last slot is for exits.
-        return len(account.orders) < min(most, limits.account.max_open_orders or most)
+        count, most = len(account.orders), limits.account.max_open_orders
+        # The venue's last slot is for exits.
+        return count < account.rules.max_open_orders - 1 and (most is None or count < most)
 
     def cash(self) -> float:
         """On spot, less the fee that a venue may take from it."""

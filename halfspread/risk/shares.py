@@ -37,11 +37,11 @@ class AccountShares:
         self._is_spot = any(room.market.instrument.spot for room in rooms)
         self._claims: dict[Market, Claim] = {}
         self._shares: dict[Market, Claim] = {}
+        self.retune()
 
-    @property
-    def applies(self) -> bool:
+    def retune(self) -> None:
         limits = self._rooms[0].limits.account
-        return self._is_spot or limits.max_gross_notional is not None or limits.max_open_orders is not None
+        self.applies = self._is_spot or (limits.max_gross_notional, limits.max_open_orders) != (None, None)
 
     def share_of(self, market: Market) -> Claim:
         return self._shares.get(market, _UNLIMITED)

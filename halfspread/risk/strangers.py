@@ -33,11 +33,14 @@ class Strangers:
         """Once a twin is known its orders are left alone, or each bot would cancel the other's for ever."""
         return self._has_twin and self._has_our_name(report)
 
-    def on_push(self, report: OrderReport, now_ns: int) -> None:
-        """A new order under our name that we did not send cannot be a leftover."""
+    def hear(self, report: OrderReport, now_ns: int) -> bool:
+        """False for a twin's. A new order under our name that we did not send cannot be a leftover."""
+        if not self._has_our_name(report):
+            return True
         placed_ns = min(now_ns, report.venue_ns - self._account.clock_offset_ns)
-        if not report.filled_lots and placed_ns > self._leftovers_until_ns and self._has_our_name(report):
+        if not report.filled_lots and placed_ns > self._leftovers_until_ns:
             self._halts.halt(self._account.venue, self._twin_reason, now_ns)
+        return not self._has_twin
 
     def on_read(self, reports: list[OrderReport], now_ns: int) -> None:
         account = self._account
@@ -65,7 +68,7 @@ class Strangers:
         return is_open and self._account.orders.find(report.client_id, report.market, report.venue_id) is None
 
     def _has_our_name(self, report: OrderReport) -> bool:
-        return self._account.ids.is_ours(report.client_id) and self._is_stranger(report)
+        return self._is_stranger(report) and self._account.ids.is_ours(report.client_id)
 
     def _adopt_nameless(self, strangers: list[OrderReport], now_ns: int) -> None:
         """Where rows have no client id, an order is a leftover unless one of ours still awaits its name."""

@@ -20,6 +20,23 @@ class _Margin(NamedTuple):
     time_ns: int
 
 
+class _Recent:
+    """How far a total has risen lately."""
+
+    def __init__(self) -> None:
+        self._times_ns: deque[int] = deque()
+        self._total = 0
+
+    def count(self, total: int, now_ns: int, since_ns: int) -> int:
+        times_ns = self._times_ns
+        if total != self._total:
+            times_ns.extend([now_ns] * (total - self._total))
+            self._total = total
+        while times_ns and times_ns[0] <= since_ns:
+            times_ns.popleft()
+        return len(times_ns)
+
+
 class Tripwires:
     """One for each market. A reason lasts for `pause_s` after its cause was last seen, so it cannot flap."""
 
@@ -28,9 +45,7 @@ class Tripwires:
         self._market = room.market
         self._checks = checks
         self._prices: deque[tuple[int, float]] = deque()
-        self._fills: deque[int] = deque()
-        self._rejects: deque[int] = deque()
-        self._counted_fills = self._counted_rejects = 0
+        self._fills, self._rejects = _Recent(), _Recent()
         self._paused_until_ns = self._reduce_only_until_ns = 0
         self._at_low: _Margin | None = None  # When the balance was found low.
         self.paused = NO_REASON
@@ -38,23 +53,23 @@ class Tripwires:
     def review(self, now_ns: int) -> bool:
         """True if either reason changed."""
         room = self._room
-        before, until_ns = (self.paused, room.short_of_margin), now_ns + int(room.limits.pause_s * SECOND)
+        paused, short_of_margin = self.paused, room.short_of_margin
         if reason := self._burst(now_ns):
-            self.paused, self._paused_until_ns = reason, until_ns
-        elif now_ns >= self._paused_until_ns:
+            self.paused, self._paused_until_ns = reason, now_ns + int(room.limits.pause_s * SECOND)
+        elif paused and now_ns >= self._paused_until_ns:
             self.paused = NO_REASON
         if reason := self._near_liquidation() or self._low_balance(now_ns):
-            room.short_of_margin, self._reduce_only_until_ns = reason, until_ns
+            room.short_of_margin = reason
+            self._reduce_only_until_ns = now_ns + int(room.limits.pause_s * SECOND)
         elif now_ns >= self._reduce_only_until_ns:
             room.short_of_margin, self._at_low = NO_REASON, None
-        return before != (self.paused, room.short_of_margin)
+        return paused is not self.paused or short_of_margin is not room.short_of_margin
 
     def _burst(self, now_ns: int) -> Reason:
         market, limits = self._market, self._room.limits
-        since_ns = now_ns - int(limits.burst_window_s * SECOND)
-        fills = _recent(self._fills, market.fill_count - self._counted_fills, now_ns, since_ns)
-        rejects = _recent(self._rejects, market.reject_count - self._counted_rejects, now_ns, since_ns)
-        self._counted_fills, self._counted_rejects = market.fill_count, market.reject_count
+        since_ns = now_ns - self._room.burst_window_ns
+        fills = self._fills.count(market.fill_count, now_ns, since_ns)
+        rejects = self._rejects.count(market.reject_count, now_ns, since_ns)
         if limits.max_move_bps is not None and self._move(now_ns, since_ns) > limits.max_move_bps * BPS:
             return Reason.FAST_MARKET
         if limits.max_fills is not None and fills > limits.max_fills:
@@ -111,11 +126,3 @@ class Tripwires:
             rate = min(rate, (low.tied_up - now.tied_up) / (low.notional - now.notional))
         needed = min(rate, 1.0) * max(0.0, asked - resting) * _MARGIN_CUSHION
         return Reason.LOW_BALANCE if available - needed < floor else NO_REASON
-
-
-def _recent(times: deque[int], new: int, now_ns: int, since_ns: int) -> int:
-    if new:
-        times.extend([now_ns] * new)
-    while times and times[0] <= since_ns:
-        times.popleft()
-    return len(times)

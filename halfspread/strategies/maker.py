@@ -58,5 +58,4 @@ class Maker(BuiltIn):
 
 def quote_at(market: MarketView, side: Side, price: float, size: float) -> Quote:
     """A formula can run below zero in a wild market. That is for the risk checks, and is no failure."""
-    tick = market.tick
-    return Quote(side, tick if tick > price else price, size)
+    return Quote(side, market.tick if price <= 0 else price, size)

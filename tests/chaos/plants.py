@@ -79,8 +79,8 @@ def never_arming_the_dead_man_switch(patch):
 def quoting_on_bad_books(patch):
     problem = room.Room.book_problem
 
-    def overlook(self, now_ns, **options):
-        found = problem(self, now_ns, **options)
+    def overlook(self, now_ns, for_exits=False):
+        found = problem(self, now_ns, for_exits)
         return NO_REASON if found in (Reason.BOOK_GAP, Reason.BOOK_LATE, Reason.BOOK_STALE) else found
 
     patch.setattr(room.Room, "book_problem", overlook)

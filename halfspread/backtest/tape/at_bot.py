@@ -1,6 +1,6 @@
 """Where the bot is in one market's track."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +11,7 @@ from halfspread.engine.book import OrderBook
 from halfspread.engine.core import Engine
 from halfspread.engine.events import BookUpdate, Event
 from halfspread.engine.instruments import BUY, SELL, SIDES
+from halfspread.engine.units import NEVER
 from halfspread.runs.observer import SkippingObserver
 
 _NO_LEVELS: list[int] = []
@@ -21,12 +22,12 @@ class BotCursor:
         self, name: str, engine: Engine, deliver: Callable[[Event], None], observers: list[SkippingObserver]
     ) -> None:
         self.name = name
-        self.next_row = 0  # Of the first book message that it has not reached.
+        self.next_ns = 0  # Of the first book message that it has not reached.
         self.snapshots_due: list[int] = []  # The messages that answer a resubscription.
         self._engine, self._deliver, self._observers = engine, deliver, observers
         self._bids, self._asks = sides = TapeSide(BUY), TapeSide(SELL)
-        self._market, self._book = engine.markets[name], OrderBook(sides)
-        self._market.prices.open_book(self._market.instrument, self._book)
+        self.market, self._book = engine.markets[name], OrderBook(sides)
+        self.market.prices.open_book(self.market.instrument, self._book)
 
     def open(self, tape: Tape) -> None:
         self._tape = tape
@@ -34,25 +35,44 @@ class BotCursor:
         self.snapshots_due = [message - self._bids.message for message in self.snapshots_due]
         for side in (self._bids, self._asks):
             side.history, side.message = track.sides[side.side], 0
-        self.next_row = track.row_of[1]
+        # By message.
+        self._recv_ns = np.concatenate([[0], tape.rows.recv_ns[track.book_rows], [NEVER]]).data
+        self._venue_ns = np.append(0, tape.rows.venue_ns[track.book_rows]).data
+        self._best_bids, self._best_asks = self._bids.history.best, self._asks.history.best
+        self.next_ns = self._recv_ns[1]
+
+    @property
+    def next_row(self) -> int:
+        return self._track.row_of[self._bids.message + 1]
+
+    def skip_through(self, time_ns: int) -> None:
+        """Through books that are all sound, and that the core does not heed one by one."""
+        self._skip_to(bisect_right(self._recv_ns, time_ns, self._bids.message) - 1)
 
     def catch_up(self, before_row: int) -> None:
         """Shows the bot the last book before that row. There must be one that it has not seen."""
-        tape, track, bids = self._tape, self._track, self._bids
-        message = bids.message + 1
-        if track.row_of[message + 1] < before_row:
-            message = bisect_left(track.row_of, before_row, message) - 1
-        row, self.next_row = track.row_of[message], track.row_of[message + 1]
-        is_plain = not (track.is_unsound[message] or self._book.broken or self.snapshots_due)
+        message = bisect_left(self._track.row_of, before_row, self._bids.message) - 1
+        if self._track.is_unsound[message] or self._book.broken or self.snapshots_due:
+            self._show(message)
+        else:
+            self._skip_to(message)
+
+    def _skip_to(self, message: int) -> None:
+        """The usual case, which needs no event."""
+        bids, asks, recv_ns = self._bids, self._asks, self._recv_ns[message]
         if self._observers:
-            self._tell_of_skipped(bids.message + 1, message + is_plain)
-        if is_plain:  # The usual case, which needs no event.
-            asks, market, recv_ns = self._asks, self._market, tape.recv_ns[row]
-            bids.message = asks.message = message
-            bids.best, asks.best = bids.history.best[message], asks.history.best[message]
-            market.prices.on_sound_book(recv_ns, tape.venue_ns[row])
-            self._engine.on_book_moved(market, recv_ns)
-            return
+            self._tell_of_skipped(bids.message + 1, message + 1)
+        bids.message = asks.message = message
+        bids.best, asks.best = self._best_bids[message], self._best_asks[message]
+        self.next_ns = self._recv_ns[message + 1]
+        self.market.prices.on_sound_book(recv_ns, self._venue_ns[message])
+        self._engine.on_book_moved(self.market, recv_ns)
+
+    def _show(self, message: int) -> None:
+        tape, track, bids = self._tape, self._track, self._bids
+        row, recv_ns, self.next_ns = track.row_of[message], self._recv_ns[message], self._recv_ns[message + 1]
+        if self._observers:
+            self._tell_of_skipped(bids.message + 1, message)
         is_snapshot = bool(track.is_snapshot[message])
         if self.snapshots_due and self.snapshots_due[0] == message:
             del self.snapshots_due[0]
@@ -62,9 +82,7 @@ class BotCursor:
                 self._engine.market_events += levels - int(tape.rows.counts(side)[row])
         bids.next_message = self._asks.next_message = message
         none = _NO_LEVELS
-        self._deliver(
-            BookUpdate(tape.recv_ns[row], tape.venue_ns[row], self.name, is_snapshot, none, none, none, none)
-        )
+        self._deliver(BookUpdate(recv_ns, tape.venue_ns[row], self.name, is_snapshot, none, none, none, none))
 
     def _tell_of_skipped(self, first: int, end: int) -> None:
         rows, skipped = self._tape.rows, self._track.book_rows[first - 1 : end - 1]

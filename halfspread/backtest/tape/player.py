@@ -1,7 +1,7 @@
 """Plays tapes through the unchanged core and fill model, and leaves out what neither could notice.
 
 An event may be skipped only if all that it would do is change the book, the last trade and a count. Whoever
-gives the core more to do for each event must say so in `Engine.heeds_books` or `Engine.heeds_trades`.
+gives the core more to do for each event must say so in `Engine.heeds_books_from_ns` or `heeds_trades`.
 tests/backtest/test_tape.py holds the whole state of the core and the venues to that of `Simulation.play`.
 """
 
@@ -30,7 +30,7 @@ class TapePlayer:
             name: BotCursor(name, self._engine, deliver, observers) for name in self._engine.markets
         }
         self._at_venue = [VenueCursor(name, exchange) for name, exchange in simulation.exchanges.items()]
-        self._next_touch = 0  # The first moment that a venue must be shown.
+        self._next_touch = self._touch_ns = 0  # The first moment that a venue must be shown, and its time.
 
     @staticmethod
     def can_play(simulation: Simulation) -> bool:
@@ -38,54 +38,60 @@ class TapePlayer:
 
     def play(self, tape: Tape) -> None:
         engine, schedule, at_bot = self._engine, self._schedule, list(self._at_bot.values())
-        heeds_books, deliver = engine.heeds_books, self._simulation.deliver
-        recv_ns, moment_ns, end_ns = tape.recv_ns, tape.moment_ns, tape.end_ns
+        heeds_books_from_ns, deliver = engine.heeds_books_from_ns, self._simulation.deliver
+        recv_ns, end_ns = tape.recv_ns, tape.end_ns
         last_act_ns = min(end_ns, recv_ns[len(tape.rows) - 1]) - 1  # Market data of the same time goes first.
         loud_rows = iter(self._open(tape))
         loud_row = next(loud_rows)
+        loud_ns = recv_ns[loud_row]
         while True:
-            row = book_row = loud_row  # The next that the bot must be shown, and the next book.
-            for cursor in at_bot:
-                if cursor.next_row < row:
-                    book_row = cursor.next_row if cursor.next_row < book_row else book_row
-                    if cursor.snapshots_due or heeds_books(cursor.name):
-                        row = cursor.next_row
+            row, bot_ns = loud_row, loud_ns  # The next that the bot must be shown as it comes.
             act_ns = engine.wake_ns if engine.wake_ns < schedule.next_ns else schedule.next_ns
-            bot_ns, venue_ns = recv_ns[row], moment_ns[self._next_touch]
-            if venue_ns <= bot_ns and venue_ns <= act_ns:
-                if venue_ns >= end_ns:
+            for cursor in at_bot:
+                if cursor.next_ns <= act_ns:
+                    heeded_ns = 0 if cursor.snapshots_due else heeds_books_from_ns(cursor.market)
+                    if heeded_ns > cursor.next_ns:
+                        act_ns = heeded_ns if heeded_ns < act_ns else act_ns
+                    elif cursor.next_row < row:
+                        row, bot_ns = cursor.next_row, cursor.next_ns
+            if self._touch_ns <= act_ns and self._touch_ns <= bot_ns:
+                if self._touch_ns >= end_ns:
                     break
                 self._touch(tape)
             elif bot_ns <= act_ns:
                 if bot_ns >= end_ns:
                     break
-                schedule.time_ns = bot_ns
-                if book_row < row:
-                    self._catch_up_bot(row)
-                if tape.kind[row] <= SNAPSHOT:
-                    self._catch_up_bot(row + 1)
-                else:
-                    deliver(tape.event(row))
+                self._show(tape, row)
                 if row == loud_row:
                     loud_row = next(loud_rows)
+                    loud_ns = recv_ns[loud_row]
             elif act_ns > last_act_ns:
                 break
             elif schedule.next_ns == act_ns and schedule.next_callback != deliver:
-                self._skip_venues_to(bisect_right(moment_ns, act_ns, 0, self._next_touch))
+                self._skip_venues_through(tape, act_ns)
                 while schedule.next_ns == act_ns and schedule.next_callback != deliver:
                     schedule.run_next()
-                self._look_ahead()
+                self._look_ahead(tape)
             else:
-                if recv_ns[book_row] <= act_ns:
-                    self._catch_up_bot(bisect_right(recv_ns, act_ns, book_row, row))
-                if schedule.next_ns == act_ns:
+                for cursor in at_bot:
+                    if cursor.next_ns <= act_ns:
+                        cursor.skip_through(act_ns)
+                while schedule.next_ns == act_ns <= engine.wake_ns and schedule.next_callback == deliver:
                     schedule.run_next()
-                    continue
-                self._simulation.decide()
-                if self._wants_snapshot:
-                    self._skip_venues_to(bisect_right(moment_ns, schedule.time_ns, 0, self._next_touch))
-                    self._look_ahead()
+                if engine.wake_ns <= act_ns and engine.wake_ns < schedule.next_ns:
+                    self._simulation.decide()
+                    if self._wants_snapshot:
+                        self._skip_venues_through(tape, schedule.time_ns)
+                        self._look_ahead(tape)
         self._close(tape)
+
+    def _show(self, tape: Tape, row: int) -> None:
+        self._schedule.time_ns = tape.recv_ns[row]
+        self._catch_up_bot(row)
+        if tape.kind[row] <= SNAPSHOT:
+            self._catch_up_bot(row + 1)
+        else:
+            self._simulation.deliver(tape.event(row))
 
     def _open(self, tape: Tape) -> list[int]:
         """Gives the rows that the bot must be shown, and the end."""
@@ -94,7 +100,7 @@ class TapePlayer:
             at_bot.open(tape)
         for at_venue in self._at_venue:
             at_venue.open(tape, bisect_left(tape.moment_ns, tape.start_ns))
-        self._look_ahead()
+        self._look_ahead(tape)
         is_heeded = np.array([*map(self._engine.heeds_trades, rows.markets), False])[rows.market]
         is_loud, played = tape.is_loud | (is_heeded & (rows.kind == TRADE)), slice(tape.rows_played)
         levels = sum(rows.counts(side)[played][rows.kind[played] <= SNAPSHOT].sum() for side in SIDES)
@@ -119,10 +125,14 @@ class TapePlayer:
         for cursor in self._at_venue:
             cursor.skip_to(moment)
 
-    def _look_ahead(self) -> None:
+    def _skip_venues_through(self, tape: Tape, time_ns: int) -> None:
+        self._skip_venues_to(bisect_right(tape.moment_ns, time_ns, 0, self._next_touch))
+
+    def _look_ahead(self, tape: Tape) -> None:
         for cursor in self._at_venue:
             cursor.look_ahead(cursor.name in self._wants_snapshot)
         self._next_touch = min([cursor.next_moment for cursor in self._at_venue])
+        self._touch_ns = tape.moment_ns[self._next_touch]
 
     def _touch(self, tape: Tape) -> None:
         moment = self._next_touch
@@ -133,4 +143,4 @@ class TapePlayer:
         if message and cursor.name in self._wants_snapshot and cursor.book.is_whole:
             self._wants_snapshot.remove(cursor.name)
             self._at_bot[cursor.name].snapshots_due.append(message)
-        self._look_ahead()
+        self._look_ahead(tape)

@@ -1,6 +1,6 @@
 """The recorded book's size, less what is gone although the recording still shows it."""
 
-from halfspread.engine.book import OrderBook
+from halfspread.engine.book import BookSide, OrderBook
 from halfspread.engine.events import Trade
 from halfspread.engine.instruments import Side
 
@@ -17,9 +17,7 @@ class Liquidity:
     ) -> list[tuple[int, int]]:
         """Uses up to so many lots for an order on `side`, best price first, and gives (ticks, lots)."""
         levels, fills = self._book.of(side.opposite), []
-        within = [at for at, shown in levels.lots_at.items() if shown and (price_ticks - at) * side >= 0]
-        for ticks in sorted(within, reverse=side < 0):
-            shown = levels.lots(ticks)
+        for ticks, shown in _within_reach(levels, price_ticks):
             _, used = self.used.get((levels.side, ticks), (shown, 0))
             if (size := min(lots, shown - used - self._traded_lots(side, ticks, shown, last_trade))) > 0:
                 self.used[levels.side, ticks] = shown, used + size
@@ -39,3 +37,11 @@ class Liquidity:
         if ticks == trade.price_ticks:
             return trade.lots
         return shown if (trade.price_ticks - ticks) * side > 0 else 0
+
+
+def _within_reach(levels: BookSide, price_ticks: int) -> list[tuple[int, int]]:
+    """(ticks, lots), best first. Few orders reach far, so the whole of a deep book is seldom looked at."""
+    depth = 4
+    while len(top := levels.top(depth)) == depth and (top[-1][0] - price_ticks) * levels.side > 0:
+        depth *= 8
+    return [(ticks, lots) for ticks, lots in top if (ticks - price_ticks) * levels.side >= 0]
