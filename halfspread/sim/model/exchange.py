@@ -367,12 +367,20 @@ class Exchange:
             self._end(order, OrderStatus.REJECTED, WOULD_CROSS, now_ns)
         else:
             self.on_order(order)
-            for ticks, lots in matcher.take(side, order.price_ticks, order.open_lots) if crosses else ():
-                self.fill(order, lots, now_ns, taker_ticks=ticks)
+            if crosses:
+                self._take(market, order, now_ns)
             if order.time_in_force == "ioc":
                 self.cancel(order, now_ns, IOC_REMAINDER)
             elif order.status is OrderStatus.OPEN:
                 matcher.join(order)
+
+    def _take(self, market: SimMarket, order: SimOrder, now_ns: int) -> None:
+        side, best_ticks = order.side, market.best_taker_ticks(order.side)
+        if best_ticks and (best_ticks - order.price_ticks) * side > 0:
+            return
+        for ticks, lots in market.matcher.take(side, order.price_ticks, order.open_lots):
+            is_too_good = best_ticks and (best_ticks - ticks) * side > 0
+            self.fill(order, lots, now_ns, taker_ticks=best_ticks if is_too_good else ticks)
 
     def _end(self, order: SimOrder, status: OrderStatus, reason: str, now_ns: int) -> None:
         resting = self.markets[order.market].matcher.resting

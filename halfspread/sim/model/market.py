@@ -4,12 +4,13 @@ from decimal import Decimal
 
 from halfspread.engine.events import Mark
 from halfspread.engine.instruments import Instrument, Side
-from halfspread.engine.units import MINUTE, ZERO
+from halfspread.engine.units import MINUTE, SECOND, ZERO
 from halfspread.sim.model.funding import FundingSchedule
 from halfspread.sim.model.matching import Matcher
 
 _STARTING_LOTS = 10**8  # Of each spot coin.
 _MARK_MAX_AGE_NS = 2 * MINUTE
+_BOOK_MAX_AGE_NS = 10 * SECOND
 
 
 class SimMarket:
@@ -39,6 +40,13 @@ class SimMarket:
         """For when a value is needed even though the market gives none."""
         best_ticks = self.book.bids.best or self.book.asks.best
         return self.known_price or self.entry_price or self.instrument.price(best_ticks)
+
+    def best_taker_ticks(self, side: Side) -> int:
+        """Where the marks have gone on without the book, a taker gets no better than the mark. Else 0."""
+        book, mark = self.book, self.mark
+        if mark is None or mark.venue_ns <= book.venue_ns + (0 if book.broken else _BOOK_MAX_AGE_NS):
+            return 0
+        return self.instrument.round_price(float(mark.price), side.opposite)
 
     @property
     def unrealized_pnl(self) -> Decimal:
