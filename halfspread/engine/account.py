@@ -176,7 +176,7 @@ class Account:
         market.venue_position = report
         self.booked.trim(self._newest_fill_ns - _FILL_MEMORY_NS)
         if report and report.entry_price and market.entry.is_estimate and report.size == market.position.size:
-            market.entry.price, market.entry.is_estimate = report.entry_price, False
+            market.entry = Entry(report.entry_price, False, market.entry.opened_ns)
 
     def open_ledger(self, market: Market, size: Decimal, price: Decimal, now_ns: int) -> None:
         """Starts from what the account holds: on spot a baseline, and on perps a position."""
@@ -192,10 +192,8 @@ class Account:
         market.has_ledger, market.earlier_pnl = saved.has_ledger, saved.pnl
         market.position.baseline = saved.baseline
         reference = saved.reference or saved.price
-        market.carried_size, market.carried_risk_pnl = (
-            saved.size,
-            saved.pnl + saved.size * (reference - saved.price),
-        )
+        market.carried_size, market.carried_reference = saved.size, reference
+        market.carried_risk_pnl = saved.pnl + saved.size * (reference - saved.price)
         if saved.size:
             market.prices.restore(saved.price, reference)
             self.adjust(market, saved.size, saved.price, CARRIED_OVER, now_ns, covers_fills=False)

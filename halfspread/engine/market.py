@@ -47,7 +47,8 @@ class Market:
     has_ledger: bool = False  # Opened from the venue's position, in this run or an earlier one.
     added_ns: int = 0  # On the venue's clock, if it joined the config after the account's first run.
     earlier_pnl: Decimal = ZERO
-    carried_size: Decimal = ZERO  # These two as the last run left them.
+    carried_size: Decimal = ZERO  # These three as the last run left them.
+    carried_reference: Decimal = ZERO
     carried_risk_pnl: Decimal = ZERO
     fill_count: int = 0
     last_fill_ns: int = 0

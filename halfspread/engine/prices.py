@@ -32,6 +32,11 @@ def are_alike(price: float, other_price: float) -> bool:
     return max(price, other_price) <= _ALIKE_RATIO * min(price, other_price)
 
 
+def _first_near(expected: float, *prices: float) -> float:
+    """One that is far from the expected price may be a stub order's. If all are, the expected one stands."""
+    return next((p for p in prices if abs(p - expected) <= expected * _GAPING_SPREAD / 2), expected)
+
+
 @functools.lru_cache(maxsize=256)
 def _without_residue(price: float) -> Decimal:
     return Decimal(f"{price:.14g}")
@@ -116,10 +121,9 @@ class Prices:
             self.sound_spread = (self.asks.best - self.bids.best) * self._tick
             self._sound_mid, self._sound_ns = self.twice_mid_ticks * self._tick / 2, now_ns
         elif book_problem is Reason.BOOK_ONE_SIDED:
-            if is_impatient and (
-                best := self.bids.best or self.asks.best
-            ):  # That is all the market there is.
-                self.sound_spread, self._last_reference = math.inf, best * self._tick
+            if is_impatient and (best := (self.bids.best or self.asks.best) * self._tick):
+                self.sound_spread = math.inf  # That is all the market there is.
+                self._last_reference = _first_near(self._last_reference or best, best)
         elif book_problem:  # The wait for a hollow book to fill again starts when it comes back.
             self._sound_ns = now_ns
         if self.book.recv_ns != self._last_book_ns and not self._is_book_unusable():
@@ -184,13 +188,11 @@ class Prices:
         return self.last_mark.price if self.last_mark else self._last_fill_price
 
     def _despite_a_stub(self, bid: float, ask: float) -> float:
-        """The mid, unless one side alone has taken it far away. Then the side that stayed."""
+        """The mid, unless it is far off and the sides have not moved together. Then a side that stayed."""
         (old_bid, old_ask), mid = self._last_touch, (bid + ask) / 2
         shared_move = sorted((0.0, bid - old_bid, ask - old_ask))[1] if old_bid and old_ask else 0.0
         expected = self._last_reference + shared_move
-        if abs(mid - expected) <= expected * _GAPING_SPREAD / 2:
-            return mid
-        return bid if expected < mid else ask
+        return min(max(_first_near(expected, mid, bid, ask), bid), ask)
 
     def _has_widened(self, spread: float) -> bool:
         return spread > _HOLLOW_WIDENING * self.sound_spread + self._tick / 2

@@ -13,6 +13,7 @@ class Reason(enum.StrEnum):
     PAUSED = "paused"
     HALTED = "halted"
     HEDGE_HALTED = "hedge market: halted"
+    FORMER_HEDGE = "a former hedge is still open"
     CLOSING = "closing the position"
 
     # The book

@@ -115,6 +115,8 @@ class ExposureStage:
         # Hedges go on through a halt, so new fills would keep adding to the leg that it was meant to stop.
         if len(legs.markets) > 1 and any(self._guard.halts.reason(leg) for leg in legs.markets):
             return Reason.HEDGE_HALTED
+        if self._hedges.has_former_hedge(market):
+            return Reason.FORMER_HEDGE
         is_closing = self._stops_quotes(self._work.get(legs)) if self._work else False
         return Reason.CLOSING if is_closing and not self._guard.rooms[market].closes_by_quotes else NO_REASON
 
@@ -149,9 +151,10 @@ class ExposureStage:
         for source in self._strategies:
             self._drop_wishes(source, market)
 
-    def on_own_fill(self, market: Market) -> None:
+    def on_fill(self, market: Market, *, is_ours: bool) -> None:
         legs = self._hedges.legs_of(market)
-        if len(legs.markets) > 1 or market in self._hedges.hedged_on:
+        legs.on_fill(market)
+        if is_ours and (len(legs.markets) > 1 or market in self._hedges.hedged_on):
             self._work.setdefault(legs, _Work()).owes_hedge = True
 
     def stop(self, flatten: bool, timeout_ns: int, now_ns: int) -> None:

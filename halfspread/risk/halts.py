@@ -64,7 +64,7 @@ class Halts:
         self.review_losses(now_ns)
 
     def review_losses(self, now_ns: int) -> None:
-        pnls = {market: market.risk_pnl for market in self._rooms}
+        pnls = self._pnls()
         doubts = [(legs.markets, legs.pnl_doubt()) for legs in self._hedges.groups if len(legs.markets) > 1]
         counts = []
         # The same figures give the same counts, and what they trip has tripped.
@@ -88,9 +88,9 @@ class Halts:
 
     def loss_room(self) -> list[tuple[str, str, float, Decimal]]:
         """(scope, key, limit, what is left of it) for each loss limit that is set. It changes nothing."""
-        rooms, all_marks = [], self._losses.checkpoint()
+        rooms, all_marks, pnls = [], self._losses.checkpoint(), self._pnls()
         for scope, markets in self._scopes.items():
-            pnl = sum([market.risk_pnl for market in markets], self._dropped_pnl.get(scope, ZERO))
+            pnl = sum([pnls[market] for market in markets], self._dropped_pnl.get(scope, ZERO))
             marks, limits = all_marks.get(scope) or LossMarks(0, pnl, pnl), self._limits(scope, markets[0])
             for key, start in (("max_daily_loss", marks.day_start_pnl), ("max_drawdown", marks.peak_pnl)):
                 if (limit := getattr(limits, key)) is not None:
@@ -117,6 +117,9 @@ class Halts:
         self._lasting_faults = dict(self._faults)
         for scope, reason in (*self._faults.items(), *losses.items()):
             self._begin(scope, reason, now_ns)
+
+    def _pnls(self) -> dict[Market, Decimal]:
+        return {market: legs.risk_pnl(market) for legs in self._hedges.groups for market in legs.markets}
 
     def _limits(self, scope: str, market: Market) -> LossLimits:
         limits = self._rooms[market].limits

@@ -1,6 +1,9 @@
 """Markets whose positions offset each other. One that is not hedged is a group of one leg."""
 
+from decimal import Decimal
+
 from halfspread.engine.instruments import Side
+from halfspread.engine.ledger import Netting
 from halfspread.engine.market import Market
 from halfspread.engine.prices import are_alike
 from halfspread.engine.units import SECOND
@@ -43,13 +46,35 @@ class Legs:
     def review(self, now_ns: int) -> None:
         if len(self.markets) == 1:
             return
-        held = [leg for leg in self.markets if leg.position_size]
+        for leg in self.markets:
+            if leg.entry.netting is None:
+                self._renew_netting(leg)
+        held = [leg for leg in self.markets if leg.position_size and leg.can_be_judged]
         if all(leg.prices.reference_ns > self._stretch_ns + _LEAD_NS for leg in held):
             self._ranges, self._stretch_ns = [{}, self._ranges[0]], now_ns
         for leg in held:
             price = leg.prices.reference
             low, high = self._ranges[0].get(leg, (price, price))
             self._ranges[0][leg] = (min(low, price), max(high, price))
+
+    def on_fill(self, market: Market) -> None:
+        for leg in self.markets:
+            if leg is not market:
+                self._renew_netting(leg)
+
+    def _renew_netting(self, leg: Market) -> None:
+        """Fills that cancel out before the other legs follow must not move this one's entry price alone."""
+        is_hedged = any(other is not leg and not other.is_flat for other in self.markets)
+        leg.entry.netting = Netting(leg.position.size, leg.entry.price) if is_hedged else None
+
+    def risk_pnl(self, market: Market) -> Decimal:
+        """After a start, a leg that cannot be judged yet is taken to have moved as one that can."""
+        pnl = market.risk_pnl
+        for leg in () if market.can_be_judged else self.markets:
+            if leg.can_be_judged and leg.carried_size and leg.carried_reference:
+                move = leg.prices.exact_reference / leg.carried_reference - 1
+                return pnl + market.carried_size * market.carried_reference * move
+        return pnl
 
     def pnl_doubt(self) -> tuple[float, float]:
         """How far below and above the sum of the legs' PnL the truth may be.
@@ -82,6 +107,11 @@ class Hedges:
 
     def legs_of(self, market: Market) -> Legs:
         return self._legs[market]
+
+    def has_former_hedge(self, market: Market) -> bool:
+        """Its strategy cannot see that position, and so would size each new hedge wrongly."""
+        hedge = self.in_full.get(market)
+        return hedge is not None and any(not (m is hedge or m.is_flat) for m in self.hedged_on[market])
 
     def link(self, market: Market, hedge: Market) -> None:
         ours, theirs = self._legs[market], self._legs[hedge]

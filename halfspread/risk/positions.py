@@ -59,10 +59,11 @@ class PositionAudit:
                 return True
         return False
 
-    def may_miss_fills(self, now_ns: int) -> bool:
-        """The history that we read may have been as stale as the position."""
-        stream_broke = self._account.stream_changed_ns > now_ns - ECHO_NS
-        return any(stream_broke or not suspicion.may_be_echo for suspicion in self._suspicions.values())
+    def may_miss_fills(self, is_full_read: bool, now_ns: int) -> bool:
+        """The history that we read may have been stale. A position shows no fills that cancel out."""
+        if self._account.stream_changed_ns > now_ns - ECHO_NS:
+            return is_full_read or bool(self._suspicions)
+        return any(not suspicion.may_be_echo for suspicion in self._suspicions.values())
 
     def may_be_echo(self, market: Market, report: PositionReport | None, now_ns: int) -> bool:
         theirs = report.size if report else ZERO
@@ -179,7 +180,8 @@ class PositionAudit:
         ours = market.reported_size
         difference = EXACT.subtract(theirs, ours)
         is_same_read = suspicion is not None and suspicion.theirs == theirs and suspicion.ours != ours
-        if suspicion and is_same_read and now_ns - ECHO_NS < suspicion.since_ns < market.last_fill_ns:
+        is_read_alone = is_same_read and theirs != self._pushed_size(market, now_ns)
+        if suspicion and is_read_alone and now_ns - ECHO_NS < suspicion.since_ns < market.last_fill_ns:
             return  # It does not show a later fill, so it may be stale.
         if suspicion is None or suspicion.may_be_echo or suspicion.theirs - suspicion.ours != difference:
             self._suspect(market, _Suspicion(ours, theirs, now_ns, may_be_echo=False))

@@ -121,7 +121,7 @@ class AccountReconciler:
             return None
         if full and account.governor:
             account.governor.asking_venue()
-        since_ns, funding_since_ns = self._read_from_ns(now_ns)
+        since_ns, funding_since_ns = self._read_from_ns(full, now_ns)
         resting = [order.spec() for order in account.orders if order.state is State.OPEN]
         doubtful = [order.spec() for order in account.orders if order.state is State.UNKNOWN]
         request = Sync(
@@ -131,11 +131,11 @@ class AccountReconciler:
         self._pending = (request, now_ns)
         return request
 
-    def _read_from_ns(self, now_ns: int) -> tuple[int, int]:
+    def _read_from_ns(self, full: bool, now_ns: int) -> tuple[int, int]:
         """For fills and for funding. A stale read hides both, and nothing else tells of missed funding."""
         account, read_to = self._account, self.read_marks()
         echo_ns = max(now_ns + account.clock_offset_ns - ECHO_NS, account.ledger_start_ns)
-        may_miss_fills = self._positions.may_miss_fills(now_ns) or any(
+        may_miss_fills = self._positions.may_miss_fills(full, now_ns) or any(
             order.has_vanished or order.unbooked_lots for order in account.orders
         )
         fills_ns = min(read_to.fills_ns, echo_ns) if may_miss_fills else read_to.fills_ns

@@ -77,7 +77,8 @@ class CrossVenue(BuiltIn):
         """A hedge is sized by `price_factor`, and is far off if that is wrong for the two markets."""
         hedge_price *= self.price_factor
         if not market.problem:
-            self._were_alike = are_alike(market.mid, hedge_price)
+            # Not by the mid: the sweep that fills a quote can leave a stub order as the best price.
+            self._were_alike = are_alike(min(max(hedge_price, market.best_bid), market.best_ask), hedge_price)
             return self._were_alike
         return self._were_alike or are_alike(market.entry_price or 0.0, hedge_price)
 

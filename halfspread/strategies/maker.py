@@ -53,7 +53,8 @@ class Maker(BuiltIn):
             return 1.0
         key = (self.fair_price, self.price_factor)
         self._bases = {key: self._bases.get(key) or Basis()}
-        return self._bases[key].update(market.time_s, market.mid / outside_price, self.basis_half_life_s)
+        ratio, spread = market.mid / outside_price, (market.best_ask - market.best_bid) / market.mid
+        return self._bases[key].update(market.time_s, ratio, spread, self.basis_half_life_s)
 
 
 def quote_at(market: MarketView, side: Side, price: float, size: float) -> Quote:

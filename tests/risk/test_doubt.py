@@ -9,7 +9,7 @@ from halfspread import PositionReport, Side
 from halfspread.engine import events as ev
 from halfspread.engine.nonces import ClientIds
 from halfspread.engine.units import SECOND
-from tests.support.world import SPOT, TWO_MARKETS, A, B, World
+from tests.support.world import HEDGE, PAIR, SPOT, TWO_MARKETS, A, B, World
 
 SIZE_1 = "strategy.order_size=1"
 
@@ -261,3 +261,37 @@ def test_with_frozen_reads_and_a_silent_stream_an_order_that_vanished_still_coun
     thaw()
     world.play(15)
     assert world.view().position == 1
+
+
+@pytest.mark.parametrize("had_stale_read", [False, True])
+def test_a_pushed_jump_to_zero_is_adopted_after_a_stale_read_and_a_later_fill(had_stale_read):
+    world = World("strategy.order_size=1", text=PAIR)
+    thaw = freeze_reads(world) if had_stale_read else lambda: None
+    world.fill()
+    world.play(35)
+    thaw()
+    world.fill()
+    world.play(5)
+    assert (world.position(A), world.position(HEDGE)) == (2, -2)
+    jump(world, -2)  # An ADL.
+    world.simulation.deliver(PositionReport(world.now_ns, world.now_ns, A, Decimal(0)))
+    world.play(300)
+    assert (world.view().position, world.net()) == (0, 0)
+
+
+@pytest.mark.parametrize("stale_s", [20, 120])
+def test_a_round_trip_during_a_crash_is_booked_once_reads_are_fresh_again(stale_s):
+    world = World("strategy.order_size=9", "venues.main.kind=standx")
+    thaw = freeze_reads(world)
+    venue = world.simulation.venues["main"]
+    push, venue.push = venue.push, lambda event: None
+    world.fill(Side.BUY)
+    world.fill(Side.SELL)
+    world.crash_and_restart()
+    venue.push = push
+    world.play(stale_s)
+    thaw()
+    world.play(120)
+    world.stop()
+    assert world.exchange().cash > 1
+    assert world.engine.markets[A].position.cash == world.exchange().cash

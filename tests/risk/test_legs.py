@@ -338,3 +338,35 @@ def test_a_leg_that_will_not_follow_is_tried_for_three_seconds():
     world.stop(flatten=True)
     step, put_back = world.exchange(A).fills
     assert 3 <= (put_back.time_ns - step.time_ns) / 1e9 < 3.6
+
+
+@pytest.mark.parametrize("has_mark", [True, False])
+@pytest.mark.parametrize(("side", "book"), [(Side.BUY, (50, 100.01)), (Side.SELL, (99.99, 160))])
+def test_a_fill_is_hedged_though_the_sweep_left_only_a_stub_order(side, book, has_mark):
+    world = World(text=PAIR)
+    if has_mark:
+        world.marks[A] = 100
+    world.play(2)
+    world.books[A] = book
+    world.play(0.1)
+    world.fill(side)
+    world.play(30)
+    assert world.position() * side > 0
+    assert world.net() == 0
+
+
+def test_fills_stay_hedged_after_a_restart_with_another_hedge_market():
+    world = World(
+        "venues.far.symbols=['A','B']", 'markets."far:B".quote=false', text=PAIR, held={A: 8, HEDGE: -8}
+    )
+    world.crash_and_restart('strategy.hedge_market="far:B"')
+    world.play(20)
+    for _ in range(8):
+        if world.resting(A, Side.SELL):
+            world.fill(Side.SELL)
+        world.play(15)
+    assert (world.net(), world.position("far:B")) == (0, 0)
+    assert world.activity(Side.SELL) == "a former hedge is still open"
+    world.trade_by_hand(HEDGE, Side.BUY, 800)
+    world.play(10)
+    assert world.position("far:B") == -8 and world.resting(A)

@@ -6,7 +6,7 @@ import pytest
 
 from halfspread import PositionReport, Side
 from halfspread.engine.events import BookGap
-from tests.support.world import HEDGE, PAIR, A, World, own_strategy
+from tests.support.world import HEDGE, PAIR, SPOT, A, World, own_strategy
 
 
 @pytest.mark.parametrize(
@@ -147,3 +147,19 @@ def test_with_no_mark_and_no_asks_a_stop_follows_the_bids():
     world.books[A] = (99, 0)
     world.play(4.5)
     assert world.position() == 0
+
+
+@pytest.mark.parametrize("book", [(95, 110), (90, 120), (50, 160), (50, 0)])
+@pytest.mark.parametrize(
+    "rule", [["strategy.stop_loss_bps=100"], ["risk.max_daily_loss=20", "risk.on_halt=flatten"]]
+)
+def test_a_long_is_not_sold_to_a_stub_bid_when_both_sides_have_gone(book, rule):
+    world = World(SPOT, "strategy.order_size=9", "risk.max_position=9", *rule)
+    world.fill()
+    world.play(2)
+    held = world.position()
+    world.books[A] = book
+    world.play(6)
+    world.move(100)
+    world.play(1)
+    assert (world.position(), world.state()[0]) == (held, "active"), f"its PnL is {world.pnl():.2f}"
