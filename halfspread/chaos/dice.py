@@ -44,6 +44,9 @@ TROUBLES = {
     "manual_trade": 0.02,
     "coin_transfer": 0.04,
 }
+# Troubles that stop all quoting for long, so few seeds have them. They have dice of their own.
+RARE = {"failing_reads": 0.05, "backlog": 0.1}
+_SHARE_WITH_RARE = 0.02
 
 
 class Dice(random.Random):
@@ -58,9 +61,13 @@ class Dice(random.Random):
             self.chances[name] = chance * self.choice((0.3, 1, 2)) * (self.random() < share_on)
         if self.chances["clock_step"]:  # Nobody can tell that a book is late by a clock that has jumped.
             self.chances["late_book"] = 0
+        self._rare = random.Random(f"rare {seed}")
+        self.chances |= {
+            name: chance * (self._rare.random() < _SHARE_WITH_RARE) for name, chance in RARE.items()
+        }
 
     def strikes(self, fault: str) -> bool:
-        return self.is_storming and self.random() < self.chances[fault]
+        return self.is_storming and (self._rare if fault in RARE else self).random() < self.chances[fault]
 
     def up_to(self, most_ns: int) -> int:
         """A delay. Short ones and the very longest are both common."""

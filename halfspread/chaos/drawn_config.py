@@ -43,6 +43,7 @@ def draw_config(seed: int) -> Table:
         cancel_timer_s=(7, 15),
         reconcile_interval_s=(5, 15),
     )
+    config["risk"] |= _some(rng, 0.1, max_rejects=(1, 3))
     return config
 
 

@@ -6,6 +6,7 @@ import msgspec
 
 from halfspread.chaos.venue import FaultyVenue
 from halfspread.chaos.world import World
+from halfspread.engine.events import ACCOUNT_STREAM, Backlog
 from halfspread.engine.instruments import BUY, SELL, SIDES
 from halfspread.engine.nonces import ClientIds
 from halfspread.engine.units import MINUTE, MS, SECOND, ZERO
@@ -45,6 +46,10 @@ class Mishaps:
         venue.down_until_ns = max(venue.down_until_ns, self._spell("outage", 5, 50))
         venue.stream_back_ns = max(venue.stream_back_ns, self._spell("disconnect", 1, 6), venue.down_until_ns)
         venue.throttled_until_ns = max(venue.throttled_until_ns, self._spell("long_429", 15, 60))
+        venue.no_reads_until_ns = max(venue.no_reads_until_ns, self._spell("failing_reads", 45, 130))
+        if caught_up_ns := self._spell("backlog", 1, 8):
+            venue.deliver(Backlog(0, venue.name, ACCOUNT_STREAM, True))
+            self._schedule.call_at(caught_up_ns, venue.deliver, Backlog(0, venue.name, ACCOUNT_STREAM, False))
 
     def _reads(self, market: SimMarket) -> None:
         venue, now_ns, name = self._venue, self._schedule.time_ns, market.instrument.market

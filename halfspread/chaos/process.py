@@ -16,9 +16,11 @@ from halfspread.sim.virtual.schedule import Schedule
 
 
 class Process:
-    def __init__(self, schedule: Schedule, on_alert: Callable[[ev.Alert], None]) -> None:
+    def __init__(
+        self, schedule: Schedule, on_told: Callable[[ev.Event], None], on_alert: Callable[[ev.Alert], None]
+    ) -> None:
         self._schedule = schedule
-        self._on_alert = on_alert
+        self._on_told, self._on_alert = on_told, on_alert
         self._clock_error_ns = 0
         self._entries_published: Subscription[Any] = Bus().subscribe(ev.Fill)
         self._alerts = Bus().subscribe(ev.Alert)
@@ -69,6 +71,7 @@ class Process:
         if self.is_frozen:
             self._unread.append(event)
         elif self.engine is not None:
+            self._on_told(event)
             self.engine.apply(
                 msgspec.structs.replace(event, recv_ns=self._schedule.time_ns + self._clock_error_ns)
             )

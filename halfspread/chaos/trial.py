@@ -45,7 +45,6 @@ class Trial:
         self._start_ns = MIDNIGHT_NS - warm_up_ns - dice.randrange(2 * STORM_NS)
         self._storm_ns = self._start_ns + warm_up_ns
         self._schedule = schedule = Schedule(self._start_ns)
-        self._process = Process(schedule, self._on_alert)
         self._operator = Operator(config, seed)
         self._clock_error_ns = 0
         self._is_crashing = False
@@ -56,6 +55,7 @@ class Trial:
             for name in config.venues
         }
         self.referee = Referee(config, exchanges, schedule.now_ns, listen=False)
+        self._process = Process(schedule, self.referee.on_told, self._on_alert)
         world = World(schedule, dice, self.referee, self._process.deliver)
         self.venues = {name: self._open_venue(name, exchange, world) for name, exchange in exchanges.items()}
         self.referee.listen()
@@ -115,6 +115,7 @@ class Trial:
                     continue
                 schedule.time_ns = max(schedule.time_ns, wake_ns)
                 for request in process.decide():
+                    self.referee.on_sent(request)
                     if isinstance(request, Resubscribe):
                         self._feeds[request.market].resubscribe()
                     else:
@@ -241,6 +242,7 @@ class Trial:
         instruments = [i for venue in self.venues.values() for i in venue.take_up_new_rules()]
         setup = make_setup(self._config, instruments, self._schedule.time_ns, simulated=False)
         self.referee.on_start()
+        self.referee.watch_calls()
         self._process.start(
             setup, self._clock_error_ns, {name: v.clock_step_ns for name, v in self.venues.items()}
         )

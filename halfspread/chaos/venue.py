@@ -47,7 +47,7 @@ class FaultyVenue(VirtualVenue):
     ) -> None:
         super().__init__(name, rules, exchange, world.schedule, world.deliver, *latencies_ns)
         self.past = Past(exchange)
-        self.down_until_ns = self.throttled_until_ns = self.no_funding_until_ns = 0
+        self.down_until_ns = self.throttled_until_ns = self.no_funding_until_ns = self.no_reads_until_ns = 0
         self.stream_back_ns = 0
         self.stream_up = False
         self.silent_until_ns = 0  # A new login ends it too.
@@ -207,7 +207,8 @@ class FaultyVenue(VirtualVenue):
 
     def _carry_out(self, request: Request) -> ev.Event:
         if isinstance(request, Sync):
-            return self._read(request)
+            is_failing = self.scheduler.now_ns() < self.no_reads_until_ns
+            return self._failure(request, ev.Outcome.UNKNOWN) if is_failing else self._read(request)
         reply = self.reply_to(request)
         if isinstance(reply, ev.BatchReply):
             kept = [verdict for verdict in reply.verdicts if not self.strikes("order_without_result")]

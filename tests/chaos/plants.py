@@ -6,17 +6,22 @@ import msgspec
 
 from halfspread.engine import (
     account,
+    back_off,
     cancel_timer,
     core,
+    desk,
     execution,
     ledger,
     limiter,
     market,
     nonces,
+    order,
     order_states,
     prices,
     quoter,
+    tracker,
 )
+from halfspread.engine.instruments import Instrument
 from halfspread.engine.order_states import Signal, State
 from halfspread.engine.reasons import NO_REASON, Reason
 from halfspread.risk import (
@@ -28,6 +33,7 @@ from halfspread.risk import (
     positions,
     pretrade,
     reconcile,
+    reducer,
     room,
     tripwires,
 )
@@ -63,6 +69,19 @@ def forgetting(rule):
     return plant
 
 
+def quoting_despite(reason):
+    def plant(patch):
+        problem = desk.Desk.account_problem
+        patch.setattr(
+            desk.Desk,
+            "account_problem",
+            lambda *both: NO_REASON if problem(*both) is reason else problem(*both),
+        )
+
+    plant.__name__ = f"quoting_despite_{reason.name.lower()}"
+    return plant
+
+
 def never_quoting(patch):
     patch.setattr(quoter.Quoter, "_intents", lambda self: [])
 
@@ -74,6 +93,23 @@ def never_hedging(patch):
 def never_arming_the_dead_man_switch(patch):
     patch.setattr(cancel_timer.CancelTimer, "poll", lambda self, now_ns, needed: None)
     patch.setattr(cancel_timer.CancelTimer, "protects", lambda self, now_ns: True)
+
+
+def dead_man_switch_set_too_long(patch):
+    start = cancel_timer.CancelTimer.__init__
+    patch.setattr(
+        cancel_timer.CancelTimer, "__init__", lambda self, of, timeout_s: start(self, of, 4 * timeout_s)
+    )
+
+
+def timer_renewed_while_idle(patch):
+    patch.setattr(core.Engine, "_may_soon_rest", lambda self, quoter: True)
+
+
+def timer_left_armed(patch):
+    patch.setattr(
+        cancel_timer.CancelTimer, "may_be_armed", property(lambda _: False, lambda *_: None), raising=False
+    )
 
 
 def quoting_on_bad_books(patch):
@@ -254,3 +290,67 @@ def stop_does_not_cancel(patch):
     patch.setattr(
         execution.Executor, "_send_cancel", lambda self, order: self._account.stopping or send(self, order)
     )
+
+
+def no_read_after_a_reconnect(patch):
+    patch.setattr(account.Account, "read_afresh", lambda self, now_ns: None)
+
+
+def no_routine_reads(patch):
+    next_read = reconcile.AccountReconciler._next_read
+
+    def only_when_needed(self, now_ns):
+        self._oldest_read_ns = 10**15
+        return next_read(self, now_ns) if self._is_needed(now_ns) else None
+
+    patch.setattr(reconcile.AccountReconciler, "_next_read", only_when_needed)
+
+
+def leftovers_left_alone(patch):
+    patch.setattr(tracker.OrderTracker, "sweep_leftover", lambda *arguments: None)
+    patch.setattr(tracker.OrderTracker, "adopt", lambda *arguments: None)
+
+
+def no_wait_after_a_refusal(patch):
+    patch.setattr(back_off.BackOffs, "on_failure", lambda *arguments, routine: None)
+
+
+def the_wait_never_doubles(patch):
+    on_failure = back_off.BackOffs.on_failure
+
+    def forget_the_last(self, order, now_ns, routine):
+        self.on_accepted(order)
+        on_failure(self, order, now_ns, routine=routine)
+
+    patch.setattr(back_off.BackOffs, "on_failure", forget_the_last)
+
+
+def minimum_unheeded(patch):
+    patch.setattr(Instrument, "meets_minimum", lambda self, ticks, lots: lots > 0)
+
+
+def part_filled_orders_replaced(patch):
+    patch.setattr(order.Order, "resting_lots", property(lambda self: self.lots * self.is_live))
+
+
+def spot_cash_unheeded(patch):
+    patch.setattr(room.Room, "cash", lambda self: HUGE)
+
+
+def exits_lack_the_flag(patch):
+    at_limit = reducer.Reducer.at_limit
+
+    def unflagged(*arguments):
+        take = at_limit(*arguments)
+        return take if isinstance(take, Reason) else take._replace(reduce_only=False)
+
+    patch.setattr(reducer.Reducer, "at_limit", unflagged)
+
+
+def every_stop_flattens(patch):
+    stop = exposure.ExposureStage.stop
+    patch.setattr(exposure.ExposureStage, "stop", lambda self, flatten, *rest: stop(self, True, *rest))
+
+
+def hedging_on_a_faulty_venue(patch):
+    patch.setattr(reducer.Reducer, "is_faulty", lambda self: False)

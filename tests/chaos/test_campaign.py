@@ -6,7 +6,7 @@ import pytest
 
 from halfspread import load_config
 from halfspread.chaos.campaign import run_campaign, run_drawn, tally
-from halfspread.chaos.dice import HARMLESS, TROUBLES, Dice
+from halfspread.chaos.dice import HARMLESS, RARE, TROUBLES, Dice
 from halfspread.chaos.drawn_config import as_toml, draw_config
 from halfspread.connectors.registry import VENUES
 from halfspread.engine.market import Market
@@ -27,7 +27,16 @@ def test_the_core_survives_drawn_configs(seeds, tmp_path):
 def test_every_fault_can_strike(monkeypatch):
     monkeypatch.setattr(Dice, "strikes", lambda self, fault: self.is_storming and self.random() < 0.02)
     struck = set(run_campaign(load_config(CONFIG), range(18), all_venues=True)["faults_by_kind"])
-    assert {*HARMLESS, *TROUBLES, "trend", "price_gap", "hollow_book", "empty_side", "funding"} <= struck
+    assert {
+        *HARMLESS,
+        *TROUBLES,
+        *RARE,
+        "trend",
+        "price_gap",
+        "hollow_book",
+        "empty_side",
+        "funding",
+    } <= struck
 
 
 def test_drawn_configs_reach_every_venue_and_strategy():

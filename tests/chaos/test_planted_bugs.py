@@ -1,12 +1,17 @@
 """Each oracle catches a bug that is planted in the core."""
 
+from decimal import Decimal
 from itertools import chain, count, islice
 
 import pytest
 
 from halfspread import load_config
+from halfspread.chaos import trial
 from halfspread.chaos.campaign import run_campaign
-from halfspread.chaos.dice import TROUBLES, Dice
+from halfspread.chaos.dice import RARE, TROUBLES, Dice
+from halfspread.engine.reasons import Reason
+from halfspread.sim.model.exchange import Exchange
+from halfspread.sim.model.margin import Margin
 from tests.chaos import plants
 from tests.chaos.plants import HUGE, forgetting, ignoring
 from tests.support.shared import ROOT
@@ -27,11 +32,18 @@ ROOMY = "risk.max_position_notional=20000"
 # More requotes than any venue allows.
 GREEDY = ("strategy.levels=12", "strategy.level_step_bps=1", "execution.price_tolerance_bps=0", ROOMY)
 DRAWDOWN = "risk.max_drawdown=1"
+STREAM_DOWN, READ_TOO_OLD, BACKLOG = map(
+    plants.quoting_despite, (Reason.STREAM_DOWN, Reason.READ_TOO_OLD, Reason.BACKLOG)
+)
+REJECTS_UNCOUNTED = ignoring(max_rejects=HUGE)
 
 PLANTS = [
     (plants.never_quoting, "quoting", ladder(), 2),
     (plants.never_hedging, "net exposure", hedged(), 2),
-    (plants.never_arming_the_dead_man_switch, "dead-man switch", ladder("execution.cancel_timer_s=7"), 17),
+    (plants.never_arming_the_dead_man_switch, "cancel timer", ladder(), 0),
+    (plants.dead_man_switch_set_too_long, "dead-man switch", ladder("execution.cancel_timer_s=7"), 217),
+    (plants.timer_renewed_while_idle, "cancel timer", ladder(DRAWDOWN, "execution.cancel_timer_s=7"), 19),
+    (plants.timer_left_armed, "cancel timer", ladder(), 0),
     (plants.quoting_on_bad_books, "bad book", ladder(), 3),
     (ignoring(max_drawdown=None), "loss limit", ladder(DRAWDOWN), 4),
     (ignoring(max_daily_loss=None), "loss limit", ladder("risk.max_daily_loss=1"), 4),
@@ -116,12 +128,39 @@ PLANTS = [
     (plants.client_ids_start_again_after_a_restart, "order placed twice", ladder(), 0),
     (plants.unanswered_orders_wait_for_ever, "orders", ladder(), 5),
     (plants.stop_does_not_cancel, "shutdown", ladder(), 28),
+    (STREAM_DOWN, "blind quote", ladder(), 53),
+    (READ_TOO_OLD, "blind quote", ladder("execution.reconcile_interval_s=5"), 89),
+    (BACKLOG, "blind quote", ladder(), 150),
+    (plants.no_read_after_a_reconnect, "blind quote", ladder(), 30),
+    (
+        plants.no_routine_reads,
+        "reads",
+        ladder("execution.reconcile_interval_s=5", "strategy.spread_bps=900"),
+        1,
+    ),
+    (plants.leftovers_left_alone, "leftovers", ladder(), 2432),
+    (REJECTS_UNCOUNTED, "burst", ladder("risk.max_rejects=1"), 0),
+    (ignoring(pause_s=1), "burst", ladder("risk.max_fills=2"), 1),
+    (plants.no_wait_after_a_refusal, "back-off", ladder(), 0),
+    (plants.the_wait_never_doubles, "back-off", ladder(), 0),
+    (plants.minimum_unheeded, "order size", ladder("strategy.order_notional=3"), 0),
+    (plants.part_filled_orders_replaced, "replace", ladder(), 31),
+    (plants.spot_cash_unheeded, "funds", ladder(), 79),
+    (plants.exits_lack_the_flag, "exit flag", ladder("strategy.flatten_after_s=1"), 0),
+    (plants.every_stop_flattens, "needless exit", ladder(), 0),
 ]
 
 
 # The fault that a bug needs in order to show. The rest show best where the bot has no excuse.
 NEEDS = {
-    plants.never_arming_the_dead_man_switch: "crash",
+    plants.dead_man_switch_set_too_long: "crash",
+    plants.leftovers_left_alone: "crash",
+    plants.no_read_after_a_reconnect: "disconnect",
+    plants.no_wait_after_a_refusal: "order_refused",
+    STREAM_DOWN: "disconnect",
+    READ_TOO_OLD: "failing_reads",
+    BACKLOG: "backlog",
+    REJECTS_UNCOUNTED: "order_refused",
     plants.halts_forgotten_in_a_restart: "crash",
     plants.position_forgotten_in_a_restart: "crash",
     plants.client_ids_start_again_after_a_restart: "crash",
@@ -136,7 +175,9 @@ NEEDS = {
 
 def spare_seeds(plant):
     def suits(seed):
-        troubles = {fault for fault, chance in Dice(seed).chances.items() if chance and fault in TROUBLES}
+        troubles = {
+            fault for fault, chance in Dice(seed).chances.items() if chance and fault in TROUBLES | RARE
+        }
         return NEEDS[plant] in troubles if plant in NEEDS else not troubles
 
     return islice(filter(suits, count()), SPARE_SEEDS)
@@ -147,13 +188,26 @@ def checks_failed(config, seed):
     return [failure["check"] for failure in result["failures"]]
 
 
+def assert_caught(plant, check, config, first_seed):
+    with pytest.MonkeyPatch.context() as patch:
+        plant(patch)
+        seeds = chain([first_seed], spare_seeds(plant))
+        seed = next((seed for seed in seeds if check in checks_failed(config, seed)), None)
+    assert seed is not None
+    assert checks_failed(config, seed) == []
+
+
 @pytest.mark.parametrize(
     ("plant", "check", "config", "first_seed"), PLANTS, ids=[row[0].__name__ for row in PLANTS]
 )
-def test_a_planted_bug_is_caught(monkeypatch, plant, check, config, first_seed):
-    plant(monkeypatch)
-    seeds = chain([first_seed], spare_seeds(plant))
-    seed = next((seed for seed in seeds if check in checks_failed(config, seed)), None)
-    assert seed is not None
-    monkeypatch.undo()
-    assert checks_failed(config, seed) == []
+def test_a_planted_bug_is_caught(plant, check, config, first_seed):
+    assert_caught(plant, check, config, first_seed)
+
+
+def test_a_hedge_on_a_liquidated_account_is_caught(monkeypatch):
+    def open_account(config, instruments, dice):
+        brittle = Margin(Decimal(2), 100, Decimal("0.0099"))
+        return Exchange(instruments, margin=brittle if instruments[0].venue == "hedge" else None)
+
+    monkeypatch.setattr(trial, "_open_account", open_account)
+    assert_caught(plants.hedging_on_a_faulty_venue, "faulty venue", hedged(), 2)

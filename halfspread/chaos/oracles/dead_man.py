@@ -4,8 +4,8 @@ from halfspread.chaos.oracles.evidence import Evidence
 from halfspread.engine.units import SECOND
 
 
-def check_dead_man(evidence: Evidence, troubled_until_ns: dict[str, int]) -> None:
-    """`troubled_until_ns` leaves out the death itself."""
+def check_dead_man(evidence: Evidence) -> None:
+    troubled_until_ns = evidence.venue_trouble_ns
     timer_ns = int(evidence.config.execution.cancel_timer_s * SECOND)
     for name, market in evidence.markets.items():
         rules, since_ns = market.rules, evidence.died_ns

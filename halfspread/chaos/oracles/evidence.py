@@ -8,6 +8,8 @@ from halfspread.chaos.oracles.market_record import ECHO_NS, MarketRecord
 from halfspread.chaos.timeline import Timeline
 from halfspread.config.model import Config
 from halfspread.engine.checkpoint import Checkpoint
+from halfspread.engine.events import Event
+from halfspread.engine.requests import OrderSpec, Request
 from halfspread.engine.units import MS, NEVER, SECOND
 from halfspread.sim.model.exchange import Exchange, SimFill
 from halfspread.sim.model.matching import SimOrder
@@ -18,6 +20,8 @@ RECOVERY_NS = 180 * SECOND
 NEWS_NS = 4 * SECOND
 # With no fault, it acts within this time. After many misses an exit waits 12.8 s.
 ACTION_NS = 20 * SECOND
+# What it has been told, or what has run out, it heeds within this time whatever the faults.
+CHORE_NS = 500 * MS
 
 
 class Violation(NamedTuple):
@@ -48,14 +52,16 @@ class Evidence:
         }
         self.markets = {market.name: market for markets in self.accounts.values() for market in markets}
         self.troubled_until_ns = dict.fromkeys(exchanges, -NEVER)
+        self.venue_trouble_ns = dict(self.troubled_until_ns)  # The same, without deaths and restarts.
         self.venue_faults: set[str] = set()  # Venues that have given the bot cause to halt.
         self.twin_ns: dict[str, int] = {}  # By venue, when a twin showed that has yet to halt the bot.
         self.starts = self.started_ns = 0
+        self.ended_ns = 0  # When the run before this one did.
         self.deaths_ns: deque[int] = deque(maxlen=8)
         self.died_ns = NEVER  # Or froze.
         self.paused_ns = NEVER  # By the operator.
         self.resumed_ns = self.stopped_ns = 0
-        self.stopping = False
+        self.stopping = self.flattening = False
         self.owed_since_ns: dict[Hashable, int] = {}
         self._round_trip_ns = int(
             (config.backtest.order_latency_ms + config.backtest.response_latency_ms) * MS
@@ -142,3 +148,16 @@ class Oracle:
 
     def on_exit(self, ending: Ending) -> None:
         """The bot has stopped, when told to."""
+
+
+class CallOracle(Oracle):
+    """Also sees what passes between one run of the bot and its venues, so no fault is an excuse."""
+
+    def on_sent(self, request: Request) -> None:
+        """As it leaves the bot. It may never arrive."""
+
+    def on_order_sent(self, market: MarketRecord, order: OrderSpec) -> None:
+        """Each new order or replacement in a request."""
+
+    def on_told(self, event: Event) -> None:
+        """News of an account, as it reaches the bot."""

@@ -116,6 +116,10 @@ class MarketRecord:
         return ".py" not in (self.plan.strategy or "")
 
     @property
+    def is_halted(self) -> bool:
+        return self.status is not None and self.status.state == "halted"
+
+    @property
     def price(self) -> float:
         return self.prices[-1].reference
 

@@ -8,17 +8,21 @@ from typing import Any
 
 from halfspread.chaos.oracles.accounts import Accounts
 from halfspread.chaos.oracles.dead_man import check_dead_man
-from halfspread.chaos.oracles.evidence import ACTION_NS, NEWS_NS, Ending, Evidence
+from halfspread.chaos.oracles.evidence import ACTION_NS, NEWS_NS, CallOracle, Ending, Evidence
 from halfspread.chaos.oracles.limits import Limits
 from halfspread.chaos.oracles.losses import Losses
 from halfspread.chaos.oracles.market_record import MarketRecord, Status
+from halfspread.chaos.oracles.order_terms import OrderTerms
 from halfspread.chaos.oracles.pricing import Pricing
 from halfspread.chaos.oracles.quoting import Quoting
+from halfspread.chaos.oracles.readiness import AccountNews, CancelTimers
+from halfspread.chaos.oracles.refusals import Refusals
 from halfspread.chaos.oracles.states import States
 from halfspread.chaos.oracles.way_out import WayOut
 from halfspread.config.model import Config
 from halfspread.engine.checkpoint import Checkpoint
-from halfspread.engine.events import OrderStatus
+from halfspread.engine.events import BookUpdate, Event, Mark, OrderStatus, Trade
+from halfspread.engine.requests import Action, Batch, Request
 from halfspread.engine.units import NEVER, ZERO
 from halfspread.sim.model.exchange import USER_CANCEL, Exchange, SimFill, SimFunding
 from halfspread.sim.model.matching import SimOrder
@@ -49,8 +53,8 @@ class Referee:
         self._oracles = [
             kind(evidence) for kind in (Limits, Pricing, Losses, WayOut, States, Quoting, Accounts)
         ]
-        self._venue_trouble_ns = dict(evidence.troubled_until_ns)
-        self._flattening = self._is_outsider = False
+        self._call_oracles: list[CallOracle] = []
+        self._is_outsider = False
         if listen:
             self.listen()
 
@@ -72,7 +76,7 @@ class Referee:
     def trouble(self, venue: str, fault: str, lasts_ns: int = 0, *, may_halt: bool = False) -> None:
         """A fault that can keep news from the bot, or its requests from the venue."""
         self.note(venue, fault)
-        for until_ns in (self.evidence.troubled_until_ns, self._venue_trouble_ns):
+        for until_ns in (self.evidence.troubled_until_ns, self.evidence.venue_trouble_ns):
             until_ns[venue] = max(until_ns[venue], self._now_ns() + lasts_ns)
         if may_halt:
             self.evidence.venue_faults.add(venue)
@@ -121,12 +125,12 @@ class Referee:
         if command == "pause":
             evidence.paused_ns = min(evidence.paused_ns, now_ns)
         elif command == "resume":
-            for oracle in self._oracles:
+            for oracle in (*self._oracles, *self._call_oracles):
                 oracle.on_resume()
             evidence.paused_ns, evidence.resumed_ns = NEVER, now_ns
         else:
             evidence.stopping, evidence.stopped_ns = True, now_ns
-            self._flattening = command == "flatten_and_stop"
+            evidence.flattening = command == "flatten_and_stop"
             evidence.owed_since_ns.clear()
 
     def on_reload(self, config: Config) -> None:
@@ -140,8 +144,26 @@ class Referee:
         evidence = self.evidence
         evidence.timeline.note_cause("", "the bot starts")
         evidence.starts += 1
-        evidence.started_ns, evidence.paused_ns, evidence.stopping = self._now_ns(), NEVER, False
+        evidence.started_ns, evidence.ended_ns = self._now_ns(), min(evidence.died_ns, self._now_ns())
+        evidence.paused_ns, evidence.stopping, evidence.flattening = NEVER, False, False
         self.on_wake()
+
+    def watch_calls(self) -> None:
+        """After `on_start`, by a trial that will pass all of this run's to `on_sent` and `on_told`."""
+        self._call_oracles = [
+            kind(self.evidence) for kind in (AccountNews, CancelTimers, Refusals, OrderTerms)
+        ]
+
+    def on_sent(self, request: Request) -> None:
+        orders = request.orders if isinstance(request, Batch) and request.action is not Action.CANCEL else []
+        for oracle in self._call_oracles:
+            oracle.on_sent(request)
+            for order in orders:
+                oracle.on_order_sent(self.evidence.markets[order.market], order)
+
+    def on_told(self, event: Event) -> None:
+        for oracle in () if isinstance(event, BookUpdate | Trade | Mark) else self._call_oracles:
+            oracle.on_told(event)
 
     def on_death(self, fault: str = "crash") -> None:
         """Also a freeze, which `on_wake` ends."""
@@ -166,8 +188,8 @@ class Referee:
             if (market := self.evidence.markets.get(name)) and market.looks_stale(saved.size, self._now_ns()):
                 self.trouble(market.venue, "position_jump")
                 in_storm = True
-        for oracle in self._oracles:
-            oracle.on_exit(Ending(summary, stored, self._flattening, in_storm))
+        for oracle in (*self._oracles, *self._call_oracles):
+            oracle.on_exit(Ending(summary, stored, self.evidence.flattening, in_storm))
         self.evidence.died_ns = self._now_ns()
 
     def on_market(self, market: str) -> None:
@@ -178,7 +200,7 @@ class Referee:
         evidence = self.evidence
         self.find_outside_moves()
         if evidence.died_ns < NEVER:
-            check_dead_man(evidence, self._venue_trouble_ns)
+            check_dead_man(evidence)
         elif statuses and not evidence.stopping and all(m.prices for m in evidence.markets.values()):
             for name, market in evidence.markets.items():
                 old, new = market.status, statuses[name]
@@ -189,7 +211,7 @@ class Referee:
                     not market.instrument.spot
                 ):  # With a fill missing, it holds sizes that the venue never did.
                     market.sizes_held.add(new.position)
-            for oracle in self._oracles:
+            for oracle in (*self._oracles, *self._call_oracles):
                 oracle.look()
 
     def _trouble_all(self) -> None:
