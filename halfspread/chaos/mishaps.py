@@ -25,7 +25,9 @@ class Mishaps:
     def strike(self) -> None:
         self._network()
         if not self._venue.rules.watch_only:
-            market = self._dice.choice(list(self._exchange.markets.values()))
+            market = self._dice.choice(
+                [m for name, m in self._exchange.markets.items() if name != self._venue.dropped]
+            )
             self._reads(market)
             self._fills()
             self._transfers(market)

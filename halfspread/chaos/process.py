@@ -24,11 +24,16 @@ class Process:
         self._clock_error_ns = 0
         self._entries_published: Subscription[Any] = Bus().subscribe(ev.Fill)
         self._alerts = Bus().subscribe(ev.Alert)
-        self._checkpoint: Checkpoint | None = None
         self._entries: list[BookedEntry] = []
         self._unread: list[ev.Event] = []  # What came while it was frozen.
+        self.saved: Checkpoint | None = None
         self.engine: Engine | None = None
         self.is_frozen = False
+
+    @property
+    def now_ns(self) -> int:
+        """By its own clock."""
+        return self._schedule.time_ns + self._clock_error_ns
 
     @property
     def wake_ns(self) -> int:
@@ -43,7 +48,7 @@ class Process:
         self.engine = build_engine(msgspec.structs.replace(setup, start_ns=true_ns + clock_error_ns), bus)
         for venue, step_ns in venue_steps_ns.items():
             self.measure_clock(venue, step_ns)
-        if saved := self._checkpoint:
+        if saved := self.saved:
             self.deliver(ev.Restarted(0, saved, self._entries))
         self.save()
 
@@ -52,12 +57,15 @@ class Process:
 
     def save(self) -> Checkpoint:
         assert self.engine is not None
-        self._checkpoint = self.engine.checkpoint()
+        latest = self.engine.checkpoint()
+        # As in the store, a market that has left the config keeps what was saved for it.
+        earlier = self.saved.markets if self.saved else {}
+        self.saved = msgspec.structs.replace(latest, markets=earlier | latest.markets)
         self._entries += [
             BookedEntry(event.market.partition(":")[0], event.key, event.venue_ns, None)
             for event in self._entries_published.drain()
         ]
-        return self._checkpoint
+        return self.saved
 
     def end(self) -> None:
         self.engine = None
@@ -72,14 +80,10 @@ class Process:
             self._unread.append(event)
         elif self.engine is not None:
             self._on_told(event)
-            self.engine.apply(
-                msgspec.structs.replace(event, recv_ns=self._schedule.time_ns + self._clock_error_ns)
-            )
+            self.engine.apply(msgspec.structs.replace(event, recv_ns=self.now_ns))
 
     def decide(self) -> list[Request]:
-        return (
-            [] if self.engine is None else self.engine.decide(self._schedule.time_ns + self._clock_error_ns)
-        )
+        return [] if self.engine is None else self.engine.decide(self.now_ns)
 
     def _pass_on_alerts(self) -> None:
         for alert in self._alerts.drain():

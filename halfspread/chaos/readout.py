@@ -16,3 +16,8 @@ def statuses_of(engine: Engine) -> dict[str, Status]:
         activity = {BUY: market.activity(BUY), SELL: market.activity(SELL)}
         statuses[name] = Status(state, reason, activity, market.position.size, len(live) - unknown, unknown)
     return statuses
+
+
+def signals_read_by(engine: Engine) -> list[str]:
+    """The names that its strategies have asked for so far."""
+    return sorted({name for quoter in engine.quoters.values() for name in quoter._surroundings.signal_names})

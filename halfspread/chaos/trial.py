@@ -8,6 +8,7 @@ import msgspec
 
 from halfspread.assembly import make_setup
 from halfspread.chaos.dice import Dice
+from halfspread.chaos.dropping import Dropping
 from halfspread.chaos.market import harsh_market
 from halfspread.chaos.metering import Metering
 from halfspread.chaos.mishaps import Mishaps
@@ -16,6 +17,7 @@ from halfspread.chaos.oracles.referee import Referee
 from halfspread.chaos.process import Process
 from halfspread.chaos.public_feed import PublicFeed
 from halfspread.chaos.readout import statuses_of
+from halfspread.chaos.signals import SignalSender
 from halfspread.chaos.venue import FaultyVenue
 from halfspread.chaos.world import World
 from halfspread.config.model import Config
@@ -64,6 +66,9 @@ class Trial:
             i.market: PublicFeed(i.market, self.venues[i.venue], world, self._generate_market)
             for i in instruments
         }
+        self._dropping = Dropping(self.referee, seed)
+        external = [name for name, settings in config.venues.items() if settings.kind == "external"]
+        self._signals = SignalSender(external[0], self._process, world, seed) if external else None
         self._start()
         schedule.call_at(self._start_ns + SECOND, self._each_second)
 
@@ -81,8 +86,14 @@ class Trial:
         self._run_until(self._is_running, NEVER)
         if referee.evidence.paused_ns < NEVER or self._dice.random() < 0.5:
             self._command("resume")
-        if not self._run_until(self._has_recovered, referee.evidence.recovery_deadline_ns):
-            referee.violation("recovery", "", f"it never settled: {self._unsettled()}")
+        self._settle_and_stop()
+        if self._dropping.wants_it_back() and not referee.violations:
+            self._run_until(self._is_running, NEVER)
+            self._settle_and_stop()
+
+    def _settle_and_stop(self) -> None:
+        if not self._run_until(self._has_recovered, self.referee.evidence.recovery_deadline_ns):
+            self.referee.violation("recovery", "", f"it never settled: {self._unsettled()}")
         self._command(self._operator.last_command())
         self._run_until(lambda: self._process.engine is None, NEVER)
 
@@ -171,8 +182,10 @@ class Trial:
                 schedule.call_at(now_ns + dice.up_to(5 * SECOND), partial(self._measure_clock, venue))
             up = process.engine is not None and now_ns >= venue.stream_back_ns
             for market in venue.exchange.markets:
-                self._feeds[market].set_connected(up)
+                self._feeds[market].set_connected(up and market != venue.dropped)
             venue.set_stream(up)
+        if self._signals:
+            self._signals.send()
         if not (dice.is_storming and self._is_running()):
             return
         if dice.strikes("crash"):
@@ -191,7 +204,7 @@ class Trial:
         if command == "reload":
             self._config = self._operator.edited_config()
             self.referee.on_reload(self._config)
-            for market in self._feeds:
+            for market in self.referee.evidence.markets:
                 plan = self._config.plan_for(market)
                 self._process.deliver(ev.Retune(0, market, plan.parameters, msgspec.to_builtins(plan.limits)))
             return
@@ -239,6 +252,10 @@ class Trial:
 
     def _start(self) -> None:
         self._is_crashing = False
+        if (saved := self._process.saved) and self._dropping.before_restart(saved):
+            self._process.saved = msgspec.structs.replace(saved, clean=False)  # Orders may rest there.
+        for venue in self.venues.values():
+            venue.dropped = self._dropping.market
         instruments = [i for venue in self.venues.values() for i in venue.take_up_new_rules()]
         setup = make_setup(self._config, instruments, self._schedule.time_ns, simulated=False)
         self.referee.on_start()
@@ -249,7 +266,8 @@ class Trial:
 
     def _on_alert(self, alert: ev.Alert) -> None:
         self.referee.evidence.timeline.note_cause("", f"the bot says: {alert.message}")
-        if alert.topic == "strategy":
+        # A strategy may fail on a wild value. The limits must hold, and it must quote again afterwards.
+        if alert.topic == "strategy" and not (self._signals and self._signals.is_wild):
             self.referee.violation("strategy", "", alert.message)
 
 

@@ -54,6 +54,7 @@ class FaultyVenue(VirtualVenue):
         self.has_hidden_a_fill = False  # Since it fell silent.
         self.frozen_ns = (0, 0)  # From and until.
         self.unreadable_until_ns = dict.fromkeys(exchange.markets, 0)
+        self.dropped = ""  # A market that the config has dropped. A connector tells nothing of it.
         self.clock_step_ns = 0  # How far the venue's stamps are from true time.
         self.new_rules: dict[str, Instrument] = {}  # Enforced already. The books turn to them with the bot.
         self.on_relist: Callable[[Instrument], None] = lambda instrument: None
@@ -89,8 +90,8 @@ class FaultyVenue(VirtualVenue):
             self.deliver(ev.Connection(0, self.name, ev.ACCOUNT_STREAM, up))
 
     def announce_new_rules(self) -> None:
-        if self.new_rules:
-            self.deliver(ev.RulesChanged(0, self.name, list(self.new_rules)))
+        if changed := [name for name in self.new_rules if name != self.dropped]:
+            self.deliver(ev.RulesChanged(0, self.name, changed))
 
     def take_up_new_rules(self) -> list[Instrument]:
         while self.new_rules:
@@ -102,7 +103,7 @@ class FaultyVenue(VirtualVenue):
                 self.past.note(self.report(order))
             self._end_connection()
             self.on_relist(instrument)
-        return [market.instrument for market in self.exchange.markets.values()]
+        return [market.instrument for name, market in self.exchange.markets.items() if name != self.dropped]
 
     def submit(self, request: Request) -> None:
         now_ns, timeout_ns = self.scheduler.now_ns(), self.rules.request_timeout_ns
@@ -130,6 +131,8 @@ class FaultyVenue(VirtualVenue):
     def push(self, event: ev.Event) -> None:
         if isinstance(event, ev.OrderReport):
             self.past.note(event)
+        if isinstance(event, ev.MarketEvent) and event.market == self.dropped:
+            return
         if self.scheduler.now_ns() < self.silent_until_ns:
             is_owed = (
                 self.scheduler.now_ns() > self._connected_ns + 2 * SECOND
@@ -229,16 +232,18 @@ class FaultyVenue(VirtualVenue):
             reply = self.past.all_at(now_ns - self._dice.up_to(self.rules.read_lag_ns), request, reply)
         self._sweep_nameless(request, reply)
         unreadable = {name: "a bad row" for name, ns in self.unreadable_until_ns.items() if now_ns < ns}
+        hidden = {*unreadable, self.dropped}
+        unreadable.pop(self.dropped, None)
         funding_error = "HTTP 500" if now_ns < self.no_funding_until_ns else ""
         # A connector's lookup names the orders that it was asked for, even where the venue's rows do not.
         named = {spec.client_id for spec in (*request.resting, *request.doubtful)}
         orders = [report if report.client_id in named else self._as_sent(report) for report in reply.orders]
         return msgspec.structs.replace(
             reply,
-            orders=[report for report in orders if report.market not in unreadable],
-            fills=[self._as_sent(fill) for fill in reply.fills if fill.market not in unreadable],
-            positions=[position for position in reply.positions if position.market not in unreadable],
-            funding=[] if funding_error else reply.funding,
+            orders=[report for report in orders if report.market not in hidden],
+            fills=[self._as_sent(fill) for fill in reply.fills if fill.market not in hidden],
+            positions=[position for position in reply.positions if position.market not in hidden],
+            funding=[] if funding_error else [paid for paid in reply.funding if paid.market != self.dropped],
             unreadable=unreadable,
             funding_error=funding_error,
         )
@@ -292,5 +297,5 @@ class FaultyVenue(VirtualVenue):
         if isinstance(request, Batch):
             return self.rules.cost(request.action, len(request.orders))
         if isinstance(request, Sync):
-            return self.rules.cost("sync", len(self.exchange.markets))
+            return self.rules.cost("sync", len(self.exchange.markets.keys() - {self.dropped}))
         return self.rules.cost("timer")

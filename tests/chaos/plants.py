@@ -354,3 +354,32 @@ def every_stop_flattens(patch):
 
 def hedging_on_a_faulty_venue(patch):
     patch.setattr(reducer.Reducer, "is_faulty", lambda self: False)
+
+
+def dropped_markets_loss_forgotten(patch):
+    restore = halts.Halts.restore
+    patch.setattr(halts.Halts, "restore", lambda self, saved, _, now_ns: restore(self, saved, {}, now_ns))
+
+
+def dropped_markets_halt_forgotten(patch):
+    restore = halts.Halts.restore
+
+    def forget(self, saved, dropped_pnl, now_ns):
+        marks = {scope: marks for scope, marks in saved.loss_marks.items() if scope not in dropped_pnl}
+        restore(self, msgspec.structs.replace(saved, loss_marks=marks), dropped_pnl, now_ns)
+
+    patch.setattr(halts.Halts, "restore", forget)
+
+
+def entry_price_lost_in_a_restart(patch):
+    carry_over = account.Account.carry_over
+
+    def forget(self, market, saved, now_ns):
+        carry_over(self, market, saved, now_ns)
+        market.entry.price = Decimal(0)
+
+    patch.setattr(account.Account, "carry_over", forget)
+
+
+def jumps_adopted_after_ten_minutes(patch):
+    patch.setattr(positions, "_TRANSIT_NS", 600 * 10**9)

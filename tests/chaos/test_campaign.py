@@ -8,6 +8,7 @@ from halfspread import load_config
 from halfspread.chaos.campaign import run_campaign, run_drawn, tally
 from halfspread.chaos.dice import HARMLESS, RARE, TROUBLES, Dice
 from halfspread.chaos.drawn_config import as_toml, draw_config
+from halfspread.chaos.oracles.referee import Referee
 from halfspread.connectors.registry import VENUES
 from halfspread.engine.market import Market
 from halfspread.engine.quoter import Quoter
@@ -64,6 +65,28 @@ def test_a_watch_only_venue_is_an_ordinary_market():
     leader = ('venues.binance-perps.symbols=["ETHUSDT"]', "strategy.fair_price=binance-perps:ETHUSDT")
     result = run_campaign(load_config(CONFIG, leader), range(6), all_venues=True)
     assert result["failures"] == [] and result["fills"] > 10
+
+
+def test_a_market_is_dropped_with_orders_and_a_position_and_comes_back(monkeypatch):
+    on_drop, left = Referee.on_drop, set()
+
+    def note_what_is_left(self, name, saved):
+        listing = self.evidence.markets[name].listing
+        left.add((bool(listing.matcher.resting), bool(listing.position)))
+        on_drop(self, name, saved)
+
+    monkeypatch.setattr(Referee, "on_drop", note_what_is_left)
+    monkeypatch.setattr(Dice, "strikes", lambda self, fault: fault == "crash" and self.random() < 0.1)
+    config = load_config(CONFIG, ['venues.sodex-perps.symbols=["A", "B"]'])
+    result = run_campaign(config, range(6), all_venues=True)
+    assert result["failures"] == [] and (True, True) in left and result["faults_by_kind"]["market_returned"]
+
+
+def test_others_order_at_a_price_that_we_have_just_left_is_no_false_alarm():
+    config = load_config(
+        CONFIG, ["risk.max_position_notional=500", "strategy.stop_loss_bps=10", "strategy.spread_bps=60"]
+    )
+    assert run_campaign(config, range(139, 140), all_venues=True)["failures"] == []
 
 
 def run_strategy(folder, body):

@@ -6,9 +6,10 @@ from itertools import chain, count, islice
 import pytest
 
 from halfspread import load_config
-from halfspread.chaos import trial
+from halfspread.chaos import dropping, trial
 from halfspread.chaos.campaign import run_campaign
 from halfspread.chaos.dice import RARE, TROUBLES, Dice
+from halfspread.chaos.operator import Operator
 from halfspread.engine.reasons import Reason
 from halfspread.sim.model.exchange import Exchange
 from halfspread.sim.model.margin import Margin
@@ -115,6 +116,7 @@ PLANTS = [
     (plants.funding_never_booked, "funding", ladder(), 3),
     (plants.summary_leaves_out_fees, "pnl", ladder(), 1),
     (plants.jumps_never_adopted, "position", ladder(ROOMY), 212),
+    (plants.jumps_adopted_after_ten_minutes, "position", ladder(ROOMY), 276),
     (plants.twin_ignored, "twin", ladder(), 137),
     (plants.silent_stream_kept, "recovery", ladder(), 53),
     (plants.timeout_taken_as_rejection, "position limit", ladder(), 147),
@@ -165,6 +167,7 @@ NEEDS = {
     plants.position_forgotten_in_a_restart: "crash",
     plants.client_ids_start_again_after_a_restart: "crash",
     plants.jumps_never_adopted: "position_jump",
+    plants.jumps_adopted_after_ten_minutes: "position_jump",
     plants.silent_stream_kept: "silent_stream",
     plants.timeout_taken_as_rejection: "lost_reply",
     plants.unanswered_orders_wait_for_ever: "lost_request",
@@ -201,6 +204,40 @@ def assert_caught(plant, check, config, first_seed):
     ("plant", "check", "config", "first_seed"), PLANTS, ids=[row[0].__name__ for row in PLANTS]
 )
 def test_a_planted_bug_is_caught(plant, check, config, first_seed):
+    assert_caught(plant, check, config, first_seed)
+
+
+TWO_MARKETS = 'venues.sodex-perps.symbols=["A", "B"]'
+LOSING = "strategy.flatten_after_s=0"  # It pays a taker's fee for each fill.
+AFTER_A_RESTART = [
+    (
+        plants.dropped_markets_loss_forgotten,
+        "loss limit",
+        ladder(TWO_MARKETS, LOSING, "risk.account.max_drawdown=1.6"),
+        2,
+    ),
+    (plants.dropped_markets_halt_forgotten, "halt", ladder(TWO_MARKETS, "risk.max_drawdown=0.2"), 3),
+    (
+        plants.entry_price_lost_in_a_restart,
+        "way out",
+        ladder("strategy.stop_loss_bps=20", "strategy.spread_bps=60"),
+        32,
+    ),
+]
+
+
+@pytest.mark.parametrize(
+    ("plant", "check", "config", "first_seed"),
+    AFTER_A_RESTART,
+    ids=[row[0].__name__ for row in AFTER_A_RESTART],
+)
+def test_a_bug_that_needs_a_restart_is_caught(monkeypatch, plant, check, config, first_seed):
+    def stop_once(self):
+        self.seconds = getattr(self, "seconds", 0) + 1
+        return "stop" if self.seconds == 12 else None
+
+    monkeypatch.setattr(Operator, "command", stop_once)
+    monkeypatch.setattr(dropping, "_CHANCE", 1)
     assert_caught(plant, check, config, first_seed)
 
 

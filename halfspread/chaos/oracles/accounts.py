@@ -5,6 +5,7 @@ from itertools import accumulate, takewhile
 
 from halfspread.chaos.oracles.evidence import ACTION_NS, NEWS_NS, Ending, Evidence, Oracle
 from halfspread.chaos.oracles.market_record import MarketRecord
+from halfspread.engine.checkpoint import MarketCheckpoint
 from halfspread.engine.units import SECOND, ZERO, plain
 
 _UNREAD_FUNDING_NS = 10 * SECOND  # A payment this near the end may have come after the last read.
@@ -52,7 +53,7 @@ class Accounts(Oracle):
         if evidence.starts == 1:  # A summary covers one run.
             markets = evidence.markets.values()
             funding = sum((market.funding for market in markets), ZERO)
-            unread = sum((max(map(abs, self._unread_funding(market))) for market in markets), ZERO)
+            unread = sum((max(map(abs, _unread_funding(m, self._unread_since_ns(m)))) for m in markets), ZERO)
             if abs(Decimal(summary["funding"]) - funding) > unread:
                 evidence.violation(
                     "funding", "", f"the summary has {summary['funding']}, not {plain(funding)}"
@@ -79,20 +80,25 @@ class Accounts(Oracle):
         if stored.size != market.position:
             detail = f"the bot has {plain(stored.size)}, the venue {plain(market.position)}"
             evidence.violation("position", market.name, detail)
-            return
-        cash = stored.pnl - stored.size * stored.price
-        error = min(abs(market.cash - unread - cash) for unread in self._unread_funding(market))
-        if error > market.cash_doubt + _ROUNDING:
-            evidence.violation(
-                "cash", market.name, f"the bot has {plain(cash)}, the venue {plain(market.cash)}"
-            )
+        elif error := cash_error(market, stored, self._unread_since_ns(market)):
+            evidence.violation("cash", market.name, f"the bot is {plain(error)} from {plain(market.cash)}")
 
-    def _unread_funding(self, market: MarketRecord) -> list[Decimal]:
-        """What the latest payments that no read has shown may add up to."""
-        since_ns = self.evidence.now_ns() - _UNREAD_FUNDING_NS - market.rules.read_lag_ns
-        late = (
-            p.amount
-            for p in reversed(market.exchange.funding)
-            if p.market == market.listed_as and p.time_ns >= since_ns
-        )
-        return list(accumulate(late, initial=ZERO))
+    def _unread_since_ns(self, market: MarketRecord) -> int:
+        return self.evidence.now_ns() - _UNREAD_FUNDING_NS - market.rules.read_lag_ns
+
+
+def cash_error(market: MarketRecord, stored: MarketCheckpoint, unread_since_ns: int) -> Decimal:
+    """How far the stored cash is from the venue's. Zero if prices in doubt or unread funding explain it."""
+    cash = stored.pnl - stored.size * stored.price
+    error = min(abs(market.cash - unread - cash) for unread in _unread_funding(market, unread_since_ns))
+    return error if error > market.cash_doubt + _ROUNDING else ZERO
+
+
+def _unread_funding(market: MarketRecord, since_ns: int) -> list[Decimal]:
+    """What the latest payments that no read has shown may add up to."""
+    late = (
+        p.amount
+        for p in reversed(market.exchange.funding)
+        if p.market == market.listed_as and p.time_ns >= since_ns
+    )
+    return list(accumulate(late, initial=ZERO))

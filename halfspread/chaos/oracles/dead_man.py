@@ -9,7 +9,9 @@ def check_dead_man(evidence: Evidence) -> None:
     timer_ns = int(evidence.config.execution.cancel_timer_s * SECOND)
     for name, market in evidence.markets.items():
         rules, since_ns = market.rules, evidence.died_ns
-        if not (timer_ns and market.orders and (rules.cancel_timer or evidence.has_watchdog)):
+        # What was left while the market was out of the config may have no timer over it.
+        count = sum(order.created_ns >= market.returned_ns for order in market.orders.values())
+        if not (timer_ns and count and (rules.cancel_timer or evidence.has_watchdog)):
             continue
         if not rules.cancel_timer:  # No watchdog can cancel while the venue is down.
             since_ns = max(since_ns, troubled_until_ns[market.venue])
@@ -17,5 +19,5 @@ def check_dead_man(evidence: Evidence) -> None:
             since_ns += rules.request_timeout_ns
         if evidence.now_ns() > since_ns + timer_ns:
             seconds = (evidence.now_ns() - evidence.died_ns) / SECOND
-            detail = f"{len(market.orders)} orders rest {seconds:.1f} s after the bot died or froze"
+            detail = f"{count} orders rest {seconds:.1f} s after the bot died or froze"
             evidence.violation("dead-man switch", name, detail)

@@ -46,16 +46,17 @@ class Evidence:
         self.has_watchdog = has_watchdog
         self.timeline = Timeline(now_ns)
         self.violations: dict[str, Violation] = {}  # The first of each check.
-        self.accounts = {
-            venue: [MarketRecord(config, venue, exchange, name) for name in exchange.markets]
-            for venue, exchange in exchanges.items()
-        }
-        self.markets = {market.name: market for markets in self.accounts.values() for market in markets}
+        records = (MarketRecord(config, v, x, name) for v, x in exchanges.items() for name in x.markets)
+        self.listed = {market.name: market for market in records}  # With those that the config has dropped.
+        self.markets: dict[str, MarketRecord] = {}
+        self.accounts: dict[str, list[MarketRecord]] = {venue: [] for venue in exchanges}
+        self.leave_out_dropped()
         self.troubled_until_ns = dict.fromkeys(exchanges, -NEVER)
         self.venue_trouble_ns = dict(self.troubled_until_ns)  # The same, without deaths and restarts.
         self.venue_faults: set[str] = set()  # Venues that have given the bot cause to halt.
         self.twin_ns: dict[str, int] = {}  # By venue, when a twin showed that has yet to halt the bot.
         self.starts = self.started_ns = 0
+        self.woke_ns = 0  # Or started.
         self.ended_ns = 0  # When the run before this one did.
         self.deaths_ns: deque[int] = deque(maxlen=8)
         self.died_ns = NEVER  # Or froze.
@@ -67,6 +68,10 @@ class Evidence:
             (config.backtest.order_latency_ms + config.backtest.response_latency_ms) * MS
         )
         self._venues_behind = {name: self._venues_of(market) for name, market in self.markets.items()}
+
+    def leave_out_dropped(self) -> None:
+        self.markets = {name: market for name, market in self.listed.items() if market.left_pnl is None}
+        self.accounts = {v: [m for m in self.markets.values() if m.venue == v] for v in self.accounts}
 
     def named(self, market: MarketRecord, parameter: str) -> MarketRecord | None:
         """The market that a parameter of its strategy names."""

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from halfspread.chaos.oracles.evidence import NEWS_NS, RECOVERY_NS, Evidence, Oracle
 from halfspread.chaos.oracles.market_record import MarketRecord, Span
 from halfspread.engine.units import HOUR, SECOND
+from halfspread.sim.model.matching import SimOrder
 
 _DAY_NS = 24 * HOUR
 _HEDGE_SETTLING_NS = 4 * SECOND
+_CATCHING_UP_NS = 10 * SECOND  # On a wide book a start waits 5 s for a mark.
 _UNSAVED_NS = 2 * SECOND
+_ROUNDING = 1e-6
 _UNKNOWN = Span(-math.inf, math.inf)
 
 
@@ -44,9 +47,14 @@ class Losses(Oracle):
         ]
         self._day = evidence.now_ns() // _DAY_NS
         self._halted_ns: dict[str, int] = {}
+        self._first_quote_ns: dict[str, int] = {}  # Since the bot last started or woke.
         # A user's strategy may hedge too.
         hedges = any(m.parameter("hedge_market") or not m.is_built_in for m in evidence.markets.values())
         self._window_ns = NEWS_NS + _HEDGE_SETTLING_NS * hedges
+
+    def on_order(self, market: MarketRecord, order: SimOrder) -> None:
+        if order.time_in_force != "ioc" and self._first_quote_ns.get(market.name, 0) <= self.evidence.woke_ns:
+            self._first_quote_ns[market.name] = self.evidence.now_ns()
 
     def on_resume(self) -> None:
         self.look()
@@ -65,9 +73,10 @@ class Losses(Oracle):
         is_new_day, self._day = now_ns // _DAY_NS != self._day, now_ns // _DAY_NS
         # A restarted bot's clock may be minutes out.
         near_midnight = (now_ns + RECOVERY_NS) % _DAY_NS < 2 * RECOVERY_NS
-        spans = {name: self._market_pnl(market) for name, market in self.evidence.markets.items()}
-        for counts in self._scopes:
-            daily, drawdown = counts
+        spans = {name: self._market_pnl(market) for name, market in self.evidence.listed.items()}
+        for daily, drawdown in self._scopes:
+            if not daily.table and daily.subject not in self.evidence.markets:
+                continue  # A dropped market counts only for its account and the total.
             parts = [spans[market.name] for market in daily.markets]
             pnl = Span(sum(part.low for part in parts), sum(part.high for part in parts))
             seen = pnl if self.evidence.is_clear(*daily.markets) else _UNKNOWN
@@ -88,13 +97,24 @@ class Losses(Oracle):
         if not (may_be_due and limit and (loss := count.base.low - pnl.high) > limit):
             evidence.owed_since_ns.pop(key, None)
             return
-        halted = all(market.status and market.status.state == "halted" for market in count.markets)
+        halted = all(market.is_halted for market in count.markets if market.left_pnl is None)
         if halted and seen is pnl and not sibling.may_have_tripped and not self._has_other_cause(count):
             count.has_tripped = True
-        if evidence.owe(key, not halted, NEWS_NS, *count.markets):
+        is_overdue = evidence.owe(key, not halted, NEWS_NS, *count.markets)
+        if is_overdue or (not halted and seen is not pnl and self._knows_after_restart(count, loss - limit)):
             name = ".".join(filter(None, ("risk", count.table, count.key)))
             detail = f"no halt at a loss of at least {loss:.2f}, with {name} = {limit:g}"
             evidence.violation("loss limit", count.subject, detail)
+
+    def _knows_after_restart(self, count: _Count, excess: float) -> bool:
+        """With no fault at a venue, a bot that quotes again has caught up, but for funding that it missed."""
+        evidence, since_ns = self.evidence, self.evidence.now_ns() - _CATCHING_UP_NS
+        markets = [market for market in count.markets if market.left_pnl is None]
+        return all(
+            evidence.venue_trouble_ns[market.venue] < 0
+            and evidence.woke_ns < self._first_quote_ns.get(market.name, 0) < since_ns
+            for market in markets
+        ) and excess > sum(abs(paid.amount) for m in markets for paid in m.exchange.funding)
 
     def _has_other_cause(self, count: _Count) -> bool:
         others = (c for scope in self._scopes for c in scope if c is not count and c.may_have_tripped)
@@ -138,6 +158,8 @@ class Losses(Oracle):
 
     def _market_pnl(self, market: MarketRecord) -> Span:
         """News of a fill and of a price may reach the bot in either order."""
+        if market.left_pnl is not None:
+            return Span(market.left_pnl - _ROUNDING, market.left_pnl + _ROUNDING)
         if len(market.holdings) == 1:
             return Span(0, 0)
         since_ns = self.evidence.now_ns() - self._window_ns

@@ -66,6 +66,8 @@ class MarketRecord:
             [(0, config.plan_for(self.name))], maxlen=16
         )  # Each with the time at which it was loaded.
         self.status: Status | None = None  # None while the bot is not running.
+        self.left_pnl: float | None = None  # While the config has dropped it, the PnL that it was left at.
+        self.returned_ns = 0  # When it was last put back.
         self.orders: dict[int, SimOrder] = {}  # The bot's open ones.
         self.prices: deque[Prices] = deque()
         self.holdings = deque([Holding(0, 0.0, 0.0)])
@@ -75,7 +77,7 @@ class MarketRecord:
         self.moved_ns = 0  # When the position last changed with no fill.
         self.unreported_size = ZERO  # Of all such changes.
         self.sizes_held = {ZERO}  # By a bot that has missed them.
-        self.has_had_order = False
+        self.first_order_ns = NEVER  # By then the bot has opened its ledger.
         self.last_taken_ns = 0  # When an immediate order of the bot's last filled.
         self.outside_size = 0.0  # Traded by others, by hand or by the venue, and perhaps not yet known.
         self.unpriced: list[
@@ -256,7 +258,7 @@ class MarketRecord:
     def book(self, size: Decimal, cash: Decimal, now_ns: int) -> None:
         if not self.is_open or self.position * (self.position + size) <= 0:
             self.opened_ns = now_ns
-        if self.unreported_size:  # A read may have shown this size, and one that shows it again looks old.
+        if size and self.unreported_size:  # A read may have shown this size, and would look old with it now.
             self.sizes_held.add(self.position)
         self.position += size
         self.cash += cash

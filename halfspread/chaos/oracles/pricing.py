@@ -2,7 +2,7 @@
 
 from halfspread.chaos.oracles.evidence import ACTION_NS, NEWS_NS, Oracle
 from halfspread.chaos.oracles.market_record import HOLLOW_NS, MarketRecord
-from halfspread.engine.instruments import BUY
+from halfspread.engine.instruments import BUY, Side
 from halfspread.engine.units import BPS, NEVER, SECOND
 from halfspread.sim.model.exchange import SELF_TRADE, SimFill
 from halfspread.sim.model.matching import SimOrder
@@ -80,6 +80,15 @@ class Pricing(Oracle):
         shift_bps += side * abs(shift_bps) * 0.1  # The size that it counts in moves with the mid.
         nearest = mid * (1 + (shift_bps - side * market.parameter("spread_bps", 10) / 2) * BPS)
         price = order.price_ticks * market.instrument.tick_float
-        if (price - nearest) * side > 0:
+        if (price - nearest) * side > 0 and not self._hides_others(market, side.opposite):
             detail = f"a quote is at {price:g}, and others' orders put it no nearer than {nearest:g}"
             self.evidence.violation("own orders", market.name, detail)
+
+    def _hides_others(self, market: MarketRecord, side: Side) -> bool:
+        """Others' best price is one that we have just left, so a book that lags may be showing our order."""
+        since_ns, best = self.evidence.now_ns() - _OWN_ORDER_LAG_NS, market.listing.book.of(side).best
+        return any(
+            (order.market, order.side, order.price_ticks) == (market.listed_as, side, best)
+            for order in market.exchange.ended_orders.values()
+            if order.updated_ns > since_ns
+        )

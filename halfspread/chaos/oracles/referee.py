@@ -1,12 +1,13 @@
 """Watches the venues' books, is told what else happens, and puts it all before the oracles."""
 
 import contextlib
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from decimal import Decimal
 from typing import Any
 
-from halfspread.chaos.oracles.accounts import Accounts
+from halfspread.chaos.oracles.accounts import Accounts, cash_error
 from halfspread.chaos.oracles.dead_man import check_dead_man
 from halfspread.chaos.oracles.evidence import ACTION_NS, NEWS_NS, CallOracle, Ending, Evidence
 from halfspread.chaos.oracles.limits import Limits
@@ -20,7 +21,7 @@ from halfspread.chaos.oracles.refusals import Refusals
 from halfspread.chaos.oracles.states import States
 from halfspread.chaos.oracles.way_out import WayOut
 from halfspread.config.model import Config
-from halfspread.engine.checkpoint import Checkpoint
+from halfspread.engine.checkpoint import Checkpoint, MarketCheckpoint
 from halfspread.engine.events import BookUpdate, Event, Mark, OrderStatus, Trade
 from halfspread.engine.requests import Action, Batch, Request
 from halfspread.engine.units import NEVER, ZERO
@@ -105,14 +106,14 @@ class Referee:
 
     def showed_bad_book(self, market: str, why: str, from_ns: int) -> None:
         """From that time, which may lie ahead, the bot can tell that its book is `why`, such as "stale"."""
-        record = self.evidence.markets[market]
+        record = self.evidence.listed[market]
         if from_ns < record.bad_book_ns:
             if not record.bad_book and record.blind_until_ns < self._now_ns() - 3 * NEWS_NS:
                 record.blind_from_ns = self._now_ns()
             record.bad_book, record.bad_book_ns = why, from_ns
 
     def showed_good_book(self, market: str) -> None:
-        record = self.evidence.markets[market]
+        record = self.evidence.listed[market]
         if record.bad_book:
             record.bad_book, record.bad_book_ns, record.blind_until_ns = "", NEVER, self._now_ns()
 
@@ -135,8 +136,25 @@ class Referee:
 
     def on_reload(self, config: Config) -> None:
         self.evidence.timeline.note_cause("", "the operator reloads")
-        for name, market in self.evidence.markets.items():
+        for name, market in self.evidence.listed.items():
             market.plans.append((self._now_ns(), config.plan_for(name)))
+
+    def on_drop(self, name: str, saved: MarketCheckpoint) -> None:
+        """The next start's config lacks this market. Only the loss limits still owe it anything."""
+        self.note(name, "market_dropped")
+        market = self.evidence.listed[name]
+        market.left_pnl, market.status = float(saved.pnl), None
+        self.evidence.leave_out_dropped()
+
+    def on_return(self, name: str, saved: MarketCheckpoint) -> None:
+        """The bot must find the position, but need not book the fills that it missed."""
+        self.note(name, "market_returned")
+        market = self.evidence.listed[name]
+        market.left_pnl, market.returned_ns = None, self._now_ns()
+        market.outside_size += abs(float(market.position - saved.size))
+        if saved.size != market.position or cash_error(market, saved, unread_since_ns=0):
+            market.cash_doubt = math.inf
+        self.evidence.leave_out_dropped()
 
     # The bot's life
 
@@ -170,16 +188,16 @@ class Referee:
         self.note("", fault)
         self.evidence.died_ns = self._now_ns()
         self.evidence.deaths_ns.append(self._now_ns())
-        if self._now_ns() < self.evidence.started_ns + NEWS_NS:  # Its ledger may not have been saved.
-            for market in self.evidence.markets.values():
-                market.has_had_order = False
+        for market in self.evidence.markets.values():
+            if self._now_ns() < market.first_order_ns + NEWS_NS:  # Its ledger may not have been saved.
+                market.first_order_ns = NEVER
         self.evidence.owed_since_ns.clear()
         self._trouble_all()
 
     def on_wake(self) -> None:
         if self.evidence.died_ns < NEVER or self.evidence.starts > 1:
             self._trouble_all()
-        self.evidence.died_ns = NEVER
+        self.evidence.died_ns, self.evidence.woke_ns = NEVER, self._now_ns()
 
     def on_exit(self, summary: dict[str, Any], stored: Checkpoint, *, in_storm: bool = False) -> None:
         """`in_storm`: it was told to stop before it had had time to recover."""
@@ -193,7 +211,7 @@ class Referee:
         self.evidence.died_ns = self._now_ns()
 
     def on_market(self, market: str) -> None:
-        self.evidence.markets[market].note_prices(self._now_ns())
+        self.evidence.listed[market].note_prices(self._now_ns())
 
     def look(self, statuses: Mapping[str, Status] | None) -> None:
         """`statuses` is None while the bot is not running."""
@@ -207,9 +225,8 @@ class Referee:
                 if new.state != (old.state if old else "active"):
                     evidence.timeline.note_cause(name, f"{new.state} {f'({new.reason})' * bool(new.reason)}")
                 market.status = new
-                if (
-                    not market.instrument.spot
-                ):  # With a fill missing, it holds sizes that the venue never did.
+                # With a fill missing, it holds sizes that the venue never did.
+                if not market.instrument.spot:
                     market.sizes_held.add(new.position)
             for oracle in (*self._oracles, *self._call_oracles):
                 oracle.look()
@@ -275,7 +292,9 @@ class Referee:
             terms[order_id] = now
             if is_open:
                 market.orders[order_id] = order
-            self.orders, market.has_had_order = self.orders + 1, True
+            self.orders += 1
+            if self.evidence.died_ns == NEVER:
+                market.first_order_ns = min(market.first_order_ns, self._now_ns())
             self._note_order(market, order, "moved to" if before else "new")
             for oracle in self._oracles:
                 oracle.on_order(market, order)
@@ -299,7 +318,7 @@ class Referee:
         if not is_ours:
             market.outside_size += float(fill.size)
             # The bot may take it for held at its start, and then adjust for it, each at the price of then.
-            if not market.has_had_order:
+            if market.first_order_ns == NEVER:
                 market.unpriced.append((2 * float(fill.size), float(fill.price), 0.0))
                 market.cash_doubt += abs(float(fill.fee))
             until_ns = self.evidence.troubled_until_ns

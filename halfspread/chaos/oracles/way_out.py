@@ -1,5 +1,7 @@
 """A position that should be closed is closed, and hedged legs stay in step."""
 
+import math
+
 from halfspread.chaos.oracles.evidence import ACTION_NS, NEWS_NS, Ending, Evidence, Oracle
 from halfspread.chaos.oracles.market_record import MarketRecord
 from halfspread.engine.events import OrderStatus
@@ -49,7 +51,7 @@ class WayOut(Oracle):
                 self.evidence.violation("net exposure", name, detail)
 
     def look(self) -> None:
-        for name, legs in self._legs.items():
+        for name, legs in self._traded_legs():
             if why := self._why_close(legs) if self._can_close(legs) else "":
                 why = f"{legs[0].position:f} is still held despite {why}"
             self._await_fill("way out", name, why, legs)
@@ -59,7 +61,7 @@ class WayOut(Oracle):
 
     def on_exit(self, ending: Ending) -> None:
         evidence = self.evidence
-        for name, legs in self._legs.items():
+        for name, legs in self._traded_legs():
             if ending.in_storm and not evidence.is_clear(*legs):
                 continue
             tradable = all(
@@ -80,6 +82,9 @@ class WayOut(Oracle):
                     evidence.violation("net exposure", name, f"the summary hides {net:g} unhedged")
                 elif tradable and self._must_hedge(legs):
                     evidence.violation("net exposure", name, f"it stopped with {net:g} unhedged")
+
+    def _traded_legs(self) -> list[tuple[str, list[MarketRecord]]]:
+        return [(name, legs) for name, legs in self._legs.items() if name in self.evidence.markets]
 
     def _await_fill(self, check: str, name: str, why: str, legs: list[MarketRecord]) -> None:
         evidence, key = self.evidence, (check, name)
@@ -104,35 +109,47 @@ class WayOut(Oracle):
         if abs(net) < max(leg.least_size for leg in legs) or not _can_take(hedge):
             return False
         by_hand = evidence.paused_ns <= evidence.now_ns() and not evidence.is_clear(*legs)
-        if by_hand or any(leg.venue in evidence.venue_faults for leg in legs):
+        # A fault lasts until `resume`. One that comes during a stop shows in no status.
+        faulty = (leg for leg in legs if leg.venue in evidence.venue_faults)
+        if by_hand or any(leg.is_halted or evidence.stopping for leg in faulty):
             return False
         limits = hedge.plan.limits
         notional = min(limits.max_position_notional, limits.account.max_gross_notional or float("inf"))
         cap = min(notional / hedge.price, limits.max_position or float("inf"))
         has_room = abs(float(hedge.position) - net) * _PRICE_MARGIN < cap
-        return hedge.has_funds and (has_room or _can_take(legs[0]))
+        needs_no_margin = not hedge.instrument.spot and 0 < net / (float(hedge.position) or math.inf) <= 1
+        return (hedge.has_funds or needs_no_margin) and (has_room or _can_take(legs[0]))
 
     def _why_close(self, legs: list[MarketRecord]) -> str:
         market, now_ns = legs[0], self.evidence.now_ns()
-        halted = market.status is not None and market.status.state == "halted"
-        if halted and market.plan.limits.on_halt == "flatten":
+        if market.is_halted and market.plan.limits.on_halt == "flatten":
             return 'on_halt = "flatten"'
         after_s = market.parameter("flatten_after_s")
         if after_s is not None and now_ns > market.opened_ns + after_s * SECOND:
             return "flatten_after_s"
         stop_bps, take_bps = market.parameter("stop_loss_bps"), market.parameter("take_profit_bps")
-        # After a fault the bot may have booked fills in another order, and so have another entry price.
-        if not (stop_bps or take_bps) or self.evidence.last_trouble_ns(legs) > min(x.opened_ns for x in legs):
+        if not (stop_bps or take_bps):
             return ""
+        is_sure = self.evidence.last_trouble_ns(legs) <= min(leg.opened_ns for leg in legs)
         least = most = 0.0
         for leg in legs:
-            entry = float(leg.listing.entry_price)
-            gains = [float(leg.position) * (price - entry) for price in leg.reference_span(now_ns - NEWS_NS)]
+            if not (entries := [float(leg.listing.entry_price)] if is_sure else self._entry_bounds(leg)):
+                return ""
+            prices = leg.reference_span(now_ns - NEWS_NS)
+            gains = [float(leg.position) * (price - entry) for price in prices for entry in entries]
             least, most = least + min(gains), most + max(gains)
         one_bp = abs(float(market.position)) * market.price * BPS
         if stop_bps and most < -stop_bps * one_bp * _PRICE_MARGIN:
             return "stop_loss_bps"
         return "take_profit_bps" if take_bps and least > take_bps * one_bp * _PRICE_MARGIN else ""
+
+    def _entry_bounds(self, market: MarketRecord) -> list[float]:
+        """After a restart, fills may be booked in another order. Other faults can bring in any price."""
+        evidence, fills = self.evidence, market.fills
+        is_whole = len(fills) != fills.maxlen and not (market.cash_doubt or market.returned_ns)
+        if not (fills and is_whole) or evidence.venue_trouble_ns[market.venue] > 0:
+            return []
+        return [float(bound(fill.price for fill in fills)) for bound in (min, max)]
 
 
 def _net(legs: list[MarketRecord]) -> float:
