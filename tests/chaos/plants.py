@@ -71,11 +71,11 @@ def forgetting(rule):
 
 def quoting_despite(reason):
     def plant(patch):
-        problem = desk.Desk.account_problem
+        problem = desk.Desk.data_problem
         patch.setattr(
             desk.Desk,
-            "account_problem",
-            lambda *both: NO_REASON if problem(*both) is reason else problem(*both),
+            "data_problem",
+            lambda *arguments: NO_REASON if (found := problem(*arguments)) is reason else found,
         )
 
     plant.__name__ = f"quoting_despite_{reason.name.lower()}"
