@@ -65,11 +65,10 @@ class Exchange:
         margin: Margin | None = None,
     ) -> None:
         self.markets = {i.market: SimMarket(i, partial_fills, queue_power) for i in instruments}
-        self.margin = margin  # With none, the account is rich and is never liquidated.
-        self.deposits = margin.capital if margin else STARTING_CASH
+        self.margin: Margin | None = None  # With none, the account is rich and is never liquidated.
+        self.deposits = STARTING_CASH
         if margin:
-            for market in self.markets.values():
-                market.leverage, market.starting_coins = margin.leverage, ZERO
+            self.open_on(margin)
         self.liquidations: list[Liquidation] = []
         self.open_orders: dict[int, SimOrder] = {}
         self.ended_orders: OrderedDict[int, SimOrder] = OrderedDict()
@@ -90,6 +89,12 @@ class Exchange:
         self._funding_due_ns = NEVER  # The soonest of any market.
         self._history = history
         self._by_client_id: dict[str, SimOrder] = {}
+
+    def open_on(self, margin: Margin) -> None:
+        """Before any trade."""
+        self.margin, self.deposits = margin, margin.capital
+        for market in self.markets.values():
+            market.leverage, market.starting_coins = margin.leverage, ZERO
 
     def find(self, *, order_id: int | None = None, client_id: str | None = None) -> SimOrder | None:
         """An order, open or ended."""

@@ -20,6 +20,8 @@ FAULTS = {
     "mute_account": "For `seconds`, account pushes are lost.",
     "silent_account": "The sockets now open keep their heartbeats, but push nothing more of the account.",
     "stall_book": "For `seconds`, market data stops while the sockets stay alive.",
+    "cross_book": "For `seconds`, the market's book shows a bid above an ask. Neither can be traded with.",
+    "skip_book": "The next `count` changes of a book are lost, so that its versions skip.",
     "malformed_frame": "Every socket gets a frame that is not valid.",
     "clock_skew": "The venue's clock moves to `seconds` from this machine's.",
     "fill": "The oldest open order fills, by the share `fraction` of what is left of it.",

@@ -46,7 +46,7 @@ class SimServer(abc.ABC):
     inflates_requests = True
     block_s = 0.05  # How often `on_block` runs.
     read_paths: ClassVar[dict[Call, str]] = {}  # Patterns for the reads that faults can strike.
-    reports_adl_as_a_fill = False
+    reports_adl_as_a_fill = sends_book_changes = False
 
     def __init__(self, kind: str, feed: Feed | None = None, seed: int = 0) -> None:
         self.kind = kind
@@ -60,6 +60,7 @@ class SimServer(abc.ABC):
         self.exchange = Exchange(listed.values())
         self._playbacks = {name: Playback(self.exchange.markets[i.market]) for name, i in listed.items()}
         self.exchange.on_order, self.exchange.on_fill = self.on_order, self.on_fill
+        self.exchange.on_liquidation = self.on_liquidation
         self.venue = VenueState(self.exchange, is_spot=kind.endswith("-spot"))
         self.markets, self.faults = self.venue.markets, self.venue.faults
         self.peers = Peers()
@@ -108,6 +109,13 @@ class SimServer(abc.ABC):
 
     def on_holdings(self, market: SimMarket | None) -> None:  # noqa: B027
         """The venue has cut this market's position or, with none, a transfer has moved a balance."""
+
+    def on_liquidation(self) -> None:  # noqa: B027
+        """The venue is about to cancel the account's orders and close its positions."""
+
+    def has_book_gap(self, market: SimMarket) -> bool:
+        """A subscriber has been shown that it missed a change of this book, and has had no snapshot since."""
+        return False
 
     def before_relisting(self, market: SimMarket, instrument: Instrument) -> None:  # noqa: B027
         """Drops what is counted in the market's old ticks and lots, or refuses the new ones."""
@@ -158,6 +166,8 @@ class SimServer(abc.ABC):
         return {
             "adl": not is_spot,
             "transfer": is_spot,
+            "cross_book": bool(self.credentials()),
+            "skip_book": self.sends_book_changes,
             "failing_funding": not is_spot and "funding" in reads,
             "failing_quota": "quota" in reads,
         }.get(fault_name, True)

@@ -30,6 +30,10 @@ class VenueState:
         """The venue's clock, which a fault can skew. Count limits with `time.monotonic_ns`."""
         return self._epoch_ns + time.monotonic_ns() + self.skew_ns
 
+    def is_crossed(self, market: SimMarket) -> bool:
+        fault = self.faults.active("cross_book")
+        return fault is not None and (fault.symbol or next(iter(self.markets))) == market.instrument.symbol
+
     def violation(self, what: str) -> None:
         self.limit_violations += 1
         log.warning("simulator: limit broken: %s", what)

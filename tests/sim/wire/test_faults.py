@@ -9,6 +9,8 @@ import pytest
 from halfspread import BookUpdate, Fill, InputError, Side
 from halfspread.connectors.errors import VenueError
 from halfspread.engine.events import OrderReport, Outcome, PositionReport
+from halfspread.engine.requests import OrderSpec
+from halfspread.sim.model.margin import Margin
 from tests.support.wire import (
     KINDS,
     connector_for,
@@ -62,6 +64,25 @@ async def test_stale_reads_show_the_old_account_and_leave_the_books_alone(kind):
         stage(server, "manual_trade", size=Decimal("-0.5"))
         seen = [fresh - await position(connector) for _ in range(4)]
         assert seen in ([0, 0.5] * 2, [0.5, 0] * 2)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if "spot" not in kind])
+@in_virtual_time
+async def test_an_account_with_little_margin_shows_its_liquidation_price_and_can_still_be_closed(kind):
+    async with simulator(kind) as server, connector_for(server) as connector:
+        market = server.markets[server.default_symbol]
+        server.exchange.open_on(Margin(Decimal(10), leverage=20))
+        stage(server, "manual_trade", size=Decimal("0.1"))
+        await asyncio.sleep(0.1)
+        (report,) = await connector.positions()
+        assert server.exchange.available < 0
+        assert abs(report.liquidation_price - server.exchange.liquidation_price(market)) < Decimal("1e-8")
+
+        instrument = connector.instruments[report.market]
+        terms = report.market, Side.SELL, instrument.ticks(Decimal(2520)), instrument.lots(report.size)
+        await connector.place([OrderSpec(1, *terms), OrderSpec(2, *terms, reduce_only=True)])
+        await asyncio.sleep(0.5)
+        assert [order.reduce_only for order in server.exchange.open_orders.values()] == [True]
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -123,7 +123,7 @@ class Feeds:
 
     def _levels(self, market: SimMarket, side: Side) -> list[tuple[str, str]]:
         instrument, lots_at = market.instrument, Counter[int]()
-        levels = public_levels(market, side, _FEED_DEPTH)
+        levels = public_levels(self._venue, market, side, _FEED_DEPTH)
         for ticks, lots in levels:
             step = math.ceil(price_step(instrument, instrument.price(ticks)) / instrument.tick)
             merged = ticks // step * step if side is BUY else -(-ticks // step) * step

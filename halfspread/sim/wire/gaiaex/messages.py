@@ -92,10 +92,18 @@ class Messages:
 
     def _position(self, market: SimMarket) -> Row:
         symbol, entry = market.instrument.symbol, plain(market.entry_price)
+        price = self._venue.exchange.liquidation_price(market)
+        liquidation = plain(price) if price else None
         if self._quirks.version == "B":
             side = "LONG" if market.position > 0 else "SHORT"
-            return {"symbol": symbol, "side": side, "size": plain(abs(market.position)), "entryPrice": entry}
-        nested = {"coin": symbol, "szi": plain(market.position), "entryPx": entry, "liquidationPx": None}
+            row = {"symbol": symbol, "side": side, "size": plain(abs(market.position)), "entryPrice": entry}
+            return row | ({"liquidationPrice": liquidation} if liquidation else {})
+        nested = {
+            "coin": symbol,
+            "szi": plain(market.position),
+            "entryPx": entry,
+            "liquidationPx": liquidation,
+        }
         return {"type": "oneWay", "position": nested}
 
     def _instrument(self, order: SimOrder) -> Instrument:

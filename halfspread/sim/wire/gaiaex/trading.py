@@ -57,7 +57,9 @@ class Trading:
                 raise Refusal(409, "Duplicate order")
             return self._ack(first, instrument)
         self._spend_budget(cancel=False)
-        if venue.faults.take("refuse_order") or not exchange.can_afford(instrument.market, side, ticks, lots):
+        reduce_only = not venue.is_spot and body.get("reduce_only") is True
+        affordable = reduce_only or exchange.can_afford(instrument.market, side, ticks, lots)
+        if venue.faults.take("refuse_order") or not affordable:
             text = (
                 "Order has insufficient spot balance"
                 if venue.is_spot
@@ -66,7 +68,6 @@ class Trading:
             raise Refusal(400, text)
         if time_in_force != "post_only":
             self._cancel_crossed(market, side, ticks)
-        reduce_only = not venue.is_spot and body.get("reduce_only") is True
         order = exchange.place(
             instrument.market,
             client_id,

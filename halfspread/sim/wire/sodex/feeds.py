@@ -68,7 +68,7 @@ class Feeds:
 
     def levels(self, market: SimMarket, depth: int) -> list[list[list[str]]]:
         text = market.instrument.price_text, market.instrument.size_text
-        sides = (public_levels(market, side, depth) for side in SIDES)
+        sides = (public_levels(self._venue, market, side, depth) for side in SIDES)
         return [[[text[0](ticks), text[1](lots)] for ticks, lots in side] for side in sides]
 
     def on_market(self, event: MarketData, market: SimMarket) -> None:
@@ -110,6 +110,16 @@ class Feeds:
         if not self._venue.faults.active("mute_account"):
             self._funds_changed[market] = None
 
+    def on_liquidation(self) -> None:
+        held = [market for market in self._venue.markets.values() if market.position]
+        positions = [
+            {"s": m.instrument.symbol, "ps": "BOTH", "sz": plain(m.position), "mp": plain(m.price)}
+            for m in held
+        ]
+        event = {"type": "liquidation", "lid": 1, "aid": self._quirks.account_id, "mm": "CROSS"}
+        event |= {"av": self._funds.state_fields()["av"], "B": self._funds.balance_rows(), "P": positions}
+        self._gather_for_account("accountEvent", event)
+
     def on_block(self) -> None:
         venue, now_s = self._venue, time.monotonic()
         if self._funds_changed:
@@ -136,7 +146,7 @@ class Feeds:
                     self._push_if_changed(peer, channel, topic, now_s)
                 elif batch := gathered.get((channel, topic)):
                     stamped = [{"E": venue.now_ns() // MS, **row} for row in batch]
-                    for data in stamped if channel == "accountUpdate" else [stamped]:
+                    for data in stamped if channel in ("accountUpdate", "accountEvent") else [stamped]:
                         self._push(peer, channel, "update", data)
 
     def _push_if_changed(self, peer: Peer, channel: str, symbol: str, now_s: float) -> None:

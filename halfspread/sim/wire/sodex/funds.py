@@ -55,7 +55,7 @@ class Funds:
             "ep": plain(market.entry_price),
             "iw": None if added is None else plain(initial + added),
             "ur": plain(market.unrealized_pnl),
-            "lp": "0",
+            "lp": plain(self._exchange.liquidation_price(market) or ZERO),
         }
 
     def state_fields(self) -> Row:

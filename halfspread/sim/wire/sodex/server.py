@@ -154,6 +154,9 @@ class SodexServer(SimServer):
     def on_holdings(self, market: SimMarket | None) -> None:
         self.feeds.on_funds(market)
 
+    def on_liquidation(self) -> None:
+        self.feeds.on_liquidation()
+
     def on_block(self) -> None:
         self.feeds.on_block()
 

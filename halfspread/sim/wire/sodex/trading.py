@@ -107,7 +107,7 @@ class Trading:
         checked = [self._check_new(item, market) for item, market, _ in _batch(entries)]
         results = []
         for (item, market, reduce_only), (side, ticks, lots) in zip(entries, checked, strict=True):
-            error = self._account_error(market, item.clOrdID, side, ticks, lots)
+            error = self._account_error(market, item.clOrdID, side, ticks, lots, reduce_only)
             if len(self._exchange.open_orders) + self._quirks.other_engine_open_orders >= 1000:
                 error = "open order limit reached"
                 self._venue.violation(error)
@@ -129,7 +129,7 @@ class Trading:
         market = self._exchange.markets[order.market]
         ticks, lots = ticks or order.price_ticks, lots or order.lots
         error = self._filter_error(market, order.side, ticks, lots)
-        error = error or self._account_error(market, item.clOrdID, order.side, ticks, lots)
+        error = error or self._account_error(market, item.clOrdID, order.side, ticks, lots, order.reduce_only)
         if error or lots <= order.filled_lots:
             return {"code": -1, "clOrdID": item.clOrdID, "error": error or "quantity is invalid"}
         self._feeds.replacing = order
@@ -161,12 +161,14 @@ class Trading:
         reference = last_trade or market.price
         return "price is invalid" if (price - reference) * side > reference * BAND else ""
 
-    def _account_error(self, market: SimMarket, client_id: str, side: Side, ticks: int, lots: int) -> str:
+    def _account_error(
+        self, market: SimMarket, client_id: str, side: Side, ticks: int, lots: int, reduce_only: bool
+    ) -> str:
         if self._quirks.symbol_status != "TRADING":
             return "cancel only mode"
         if self._is_open(client_id):
             return "duplicate clOrdID"
-        affordable = self._exchange.can_afford(market.instrument.market, side, ticks, lots)
+        affordable = reduce_only or self._exchange.can_afford(market.instrument.market, side, ticks, lots)
         if self._venue.faults.take("refuse_order") or not affordable:
             return "insufficient balance" if market.instrument.spot else "insufficient margin"
         return ""

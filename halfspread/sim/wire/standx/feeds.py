@@ -144,7 +144,7 @@ class Feeds(Endpoint):
 
         def side_of(side: Side) -> list[list[str]]:
             buckets: Counter[int] = Counter()
-            for ticks, lots in public_levels(market, side, _BUCKETS * width):
+            for ticks, lots in public_levels(venue, market, side, _BUCKETS * width):
                 buckets[ticks // width * width] += lots  # Both sides round down, so the book often locks.
             levels = [[instrument.price_text(t), instrument.size_text(n)] for t, n in buckets.items()][
                 :_BUCKETS

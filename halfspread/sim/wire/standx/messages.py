@@ -115,7 +115,12 @@ def initial_margin(market: SimMarket) -> Decimal:
     return round(abs(market.position) * market.entry_price / market.leverage, 9)
 
 
-def position_row(market: SimMarket, margin_mode: str, added_margin: Decimal | None = None) -> Row:
+def position_row(
+    market: SimMarket,
+    margin_mode: str,
+    added_margin: Decimal | None = None,
+    cross_liquidation: Decimal | None = None,
+) -> Row:
     """With `added_margin` as a read gives it, and without as a push does."""
     row = {
         "symbol": market.instrument.symbol,
@@ -132,6 +137,8 @@ def position_row(market: SimMarket, margin_mode: str, added_margin: Decimal | No
     if added_margin is not None:
         margin = initial_margin(market) + added_margin
         is_isolated = margin_mode == "isolated" and market.position
-        liquidation = max(ZERO, market.entry_price - margin / market.position) if is_isolated else ZERO
-        row |= {"holding_margin": plain(margin), "liq_price": plain(round(liquidation, 9))}
+        liquidation = (
+            max(ZERO, market.entry_price - margin / market.position) if is_isolated else cross_liquidation
+        )
+        row |= {"holding_margin": plain(margin), "liq_price": plain(round(liquidation or ZERO, 9))}
     return row

@@ -144,7 +144,9 @@ class AccountReads:
                 self._lists,
                 "positions",
                 symbol,
-                messages.position_row(market, mode, trading.added_margin[symbol]),
+                messages.position_row(
+                    market, mode, trading.added_margin[symbol], venue.exchange.liquidation_price(market)
+                ),
             )
             config = {"symbol": symbol, "leverage": str(market.leverage), "margin_mode": mode}
             note(self._lookups, "config", symbol, config)

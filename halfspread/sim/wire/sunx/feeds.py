@@ -13,7 +13,7 @@ from aiohttp import WSMsgType, web
 from halfspread.engine.events import Trade
 from halfspread.engine.instruments import BUY, SELL, Side
 from halfspread.engine.units import MS, SECOND
-from halfspread.sim.model.exchange import SimFill, SimMarket
+from halfspread.sim.model.exchange import LIQUIDATED, SimFill, SimMarket
 from halfspread.sim.model.matching import SimOrder
 from halfspread.sim.wire.levels import public_levels
 from halfspread.sim.wire.meter import Meter
@@ -41,6 +41,8 @@ class _Depth:
     levels: int
     is_incremental: bool
     sent: dict[Side, dict[int, int]] | None = None
+    has_skipped: bool = False
+    has_gap: bool = False  # A later version has shown the skip.
 
 
 @dataclass
@@ -69,6 +71,7 @@ class Feeds:
         self._last_trades: dict[str, Row] = {}
         self._fills: defaultdict[str, list[Row]] = defaultdict(list)
         self._trade_count = 0
+        self._liquidated: set[str] = set()  # Contract codes, until the next block.
 
     @property
     def sessions(self) -> list[_Session]:
@@ -108,11 +111,13 @@ class Feeds:
         """With the next block, so that it follows the order's final state."""
         if not self._venue.faults.active("mute_account"):
             self._fills[market.instrument.symbol].append(messages.pushed_fill_row(fill, market))
+            if fill.order.reason == LIQUIDATED:
+                self._liquidated.add(market.instrument.symbol)
 
     def on_holdings(self, market: SimMarket | None, event: str) -> None:
         venue = self._venue
         if market:
-            row = messages.position_row(market, venue.now_ns())
+            row = messages.position_row(venue, market)
             self._notify("positions", market.instrument.symbol, [row], event)
         self._notify("account", "", messages.balance_row(venue.exchange, self._quirks.account_state), event)
 
@@ -127,7 +132,8 @@ class Feeds:
         fills, self._fills = self._fills, defaultdict(list)
         for code, batch in fills.items():
             self._notify("trade", code, batch)
-            self.on_holdings(venue.markets[code], "filled")
+            self.on_holdings(venue.markets[code], "liquidation" if code in self._liquidated else "filled")
+        self._liquidated.clear()
         for session in self.sessions:
             self._ping(session)
             for channel, depth in () if venue.faults.active("stall_book") else session.depths.items():
@@ -145,11 +151,15 @@ class Feeds:
 
     def _push_depth(self, session: _Session, channel: str, depth: _Depth) -> None:
         venue, price = self._venue, depth.market.instrument.price
-        book = {side: dict(public_levels(depth.market, side, depth.levels)) for side in _SIDE_KEYS}
+        book = {side: dict(public_levels(venue, depth.market, side, depth.levels)) for side in _SIDE_KEYS}
         if book == depth.sent or not depth.market.book.recv_ns:
             return
         before, depth.sent = depth.sent if depth.is_incremental else None, book
         session.versions[channel] += 1
+        if before and venue.faults.take("skip_book"):
+            depth.has_skipped = True
+            return
+        depth.has_gap = depth.has_skipped = depth.has_skipped and bool(before)
         now_ms = venue.now_ns() // MS
         tick: Row = {"event": "update" if before else "snapshot", "version": session.versions[channel]}
         for side, key in _SIDE_KEYS.items():
@@ -267,7 +277,7 @@ class Feeds:
                     topic, "", messages.balance_row(venue.exchange, self._quirks.account_state), "snapshot"
                 )
             ]
-        held = [messages.position_row(market, venue.now_ns()) for market in markets if market.position]
+        held = [messages.position_row(venue, market) for market in markets if market.position]
         return [self._notice(topic, code, held, "snapshot")] if topic == "positions" else []
 
 

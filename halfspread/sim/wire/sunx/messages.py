@@ -1,5 +1,6 @@
 """The simulator's orders, fills, positions and balance as SunX writes them."""
 
+from decimal import Decimal
 from typing import Any
 
 import msgspec
@@ -9,6 +10,7 @@ from halfspread.engine.units import MS, US, ZERO, plain
 from halfspread.sim.model import exchange
 from halfspread.sim.model.exchange import Exchange, SimFill, SimMarket
 from halfspread.sim.model.matching import SimOrder
+from halfspread.sim.wire.state import VenueState
 
 Row = dict[str, Any]
 
@@ -99,7 +101,7 @@ def pushed_fill_row(fill: SimFill, market: SimMarket) -> Row:
     }
 
 
-def position_row(market: SimMarket, now_ns: int) -> Row:
+def position_row(venue: VenueState, market: SimMarket) -> Row:
     volume = str(market.instrument.lots(abs(market.position)))
     return {
         "contract_code": market.instrument.symbol,
@@ -110,11 +112,12 @@ def position_row(market: SimMarket, now_ns: int) -> Row:
         "available": volume,
         "open_avg_price": plain(market.entry_price),
         "mark_price": plain(market.price),
-        "liquidation_price": "-1",  # The account is too rich to have one, which SunX shows as negative.
+        # Where no price would liquidate it, SunX shows a negative one.
+        "liquidation_price": plain(venue.exchange.liquidation_price(market) or Decimal(-1)),
         "profit_unreal": plain(market.unrealized_pnl),
         "lever_rate": market.leverage,
         "adl_risk_percent": None,
-        "updated_time": str(now_ns // MS),
+        "updated_time": str(venue.now_ns() // MS),
     }
 
 

@@ -126,8 +126,7 @@ class PrivateReads:
         return self._page(found, query)
 
     def positions(self, query: Row) -> list[Row]:
-        now_ns = self._venue.now_ns()
-        return [messages.position_row(m, now_ns) for m in self._lookup.markets_in(query) if m.position]
+        return [messages.position_row(self._venue, m) for m in self._lookup.markets_in(query) if m.position]
 
     def balance(self, query: Row) -> Row:
         return messages.balance_row(self._exchange, self._quirks.account_state)

@@ -43,7 +43,7 @@ class SunxServer(SimServer):
         "account": "/(trade/order(/opens|/history|/details)?|trade/position/opens|account/balance)$",
         "funding": "/bill_record$",
     }
-    reports_adl_as_a_fill = True
+    reports_adl_as_a_fill = sends_book_changes = True
 
     def __init__(self, kind: str, feed: Feed | None = None, seed: int = 0) -> None:
         super().__init__(kind, feed, seed)
@@ -125,6 +125,9 @@ class SunxServer(SimServer):
 
     def on_holdings(self, market: SimMarket | None) -> None:
         self.feeds.on_holdings(market, "adl" if market else "transferred")
+
+    def has_book_gap(self, market: SimMarket) -> bool:
+        return any(d.has_gap and d.market is market for s in self.feeds.sessions for d in s.depths.values())
 
     def before_relisting(self, market: SimMarket, instrument: Instrument) -> None:
         if instrument.lot != market.instrument.lot:

@@ -76,7 +76,8 @@ class Trading:
         reduce_only, name = bool(item.get("reduce_only")), market.instrument.market
         if reduce_only and market.instrument.size(lots) > -market.position * side:
             raise Refusal(1492, "Amount of Reduce Only order exceeds the amount available to close.")
-        if venue.faults.take("refuse_order") or not venue.exchange.can_afford(name, side, ticks, lots):
+        affordable = reduce_only or venue.exchange.can_afford(name, side, ticks, lots)
+        if venue.faults.take("refuse_order") or not affordable:
             raise Refusal(1047, "Insufficient margin available.")
         self._limits.count_placed(venue.now_ns())
         return messages.ids(
