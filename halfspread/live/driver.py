@@ -28,6 +28,10 @@ class Driver:
         # Done once the core has stopped cleanly. Holds the exception if the core or a task of its failed.
         self.ended: asyncio.Future[None] = self._loop.create_future()
 
+    @property
+    def has_decided(self) -> bool:
+        return self._awake_ns < NEVER
+
     def start(self) -> None:
         self._schedule()
 

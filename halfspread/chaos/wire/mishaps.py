@@ -6,9 +6,12 @@ from typing import Any
 
 from halfspread.chaos.dice import Dice
 from halfspread.chaos.oracles.referee import Referee
+from halfspread.chaos.wire.books import BookFaults
+from halfspread.chaos.wire.margin import lose_elsewhere
+from halfspread.chaos.wire.twin import trade_as_twin
 from halfspread.engine.instruments import BUY, SELL, SIDES
 from halfspread.engine.rules import VenueRules
-from halfspread.engine.units import MS, SECOND
+from halfspread.engine.units import SECOND, ZERO
 from halfspread.sim.model.exchange import SimMarket
 from halfspread.sim.wire.faults import Fault
 from halfspread.sim.wire.server import SimServer
@@ -30,7 +33,6 @@ _SPELLS = {
     "frozen_reads": (("stale_reads", "flapping_reads"), 10, 70),
     "unreadable_market": (("bad_row", "bad_row", "failing_reads"), 5, 40),
     "unreadable_funding": (("failing_funding", "failing_quota"), 5, 50),
-    "stale_book": (("stall_book",), 0, 20),
 }
 _ERROR_PAGES = (
     (None, None),
@@ -51,31 +53,49 @@ class WireMishaps:
         self._relisted: set[SimMarket] = set()
         self._fired = self._faults.fired.copy()
         self._fills_when_silenced = 0
+        self._books = BookFaults(name, server, dice, referee)
+        self.troubled_until_ns = 0  # By the venue's own faults, and not by the bot's deaths.
+        self.twin: asyncio.Task[None] | None = None
 
     def strike(self) -> None:
         market = self._dice.choice(list(self._server.markets.values()))
         self._network(market)
+        self._books.strike()
         if not self._rules.watch_only:
             self._fills()
             self._rules_change(market)
             self._transfers(market)
+            lose_elsewhere(self._server, self._dice, self._referee, self._name)
             if market.book.bids.best and market.book.asks.best:
                 self._outsiders(market)
+                self._let_in_twin(market)
 
     def tell_what_struck(self) -> None:
         """A fault that waits for an order call, or a silent socket, can strike long after it was staged."""
+        self._books.tell_referee()
+        if self.twin and self.twin.done():
+            self.twin.result()
         fired = self._faults.fired
         for fault, name in _ON_CALLS.items():
             for _ in range(fired[name] - self._fired[name]):
-                self._referee.trouble(self._name, fault, self._rules.request_timeout_ns + 5 * SECOND)
+                self._trouble(fault, self._rules.request_timeout_ns + 5 * SECOND)
         self._fired = fired.copy()
         if self._is_silenced() and self._exchange.fill_count > self._fills_when_silenced:
             self._fills_when_silenced = self._exchange.fill_count
-            self._referee.trouble(self._name, "unpushed_report")
+            self._trouble("unpushed_report")
 
     def calm_down(self) -> None:
-        for name in _ON_CALLS.values():
+        for name in (*_ON_CALLS.values(), "skip_book"):
             self._faults.withdraw(name)
+
+    @property
+    def has_twin(self) -> bool:
+        return self.twin is not None and not self.twin.done()
+
+    def _let_in_twin(self, market: SimMarket) -> None:
+        if not self.has_twin and self._dice.strikes("twin"):
+            job = trade_as_twin(self._name, self._server, market, self._rules, self._referee)
+            self.twin = asyncio.create_task(job)
 
     def _is_silenced(self) -> bool:
         return not all(peer.hears_account for peer in self._server.peers)
@@ -83,9 +103,13 @@ class WireMishaps:
     def _stage(self, name: str, **fields: Any) -> None:
         self._server.stage(Fault(name, **fields))
 
+    def _trouble(self, fault: str, lasts_ns: int = 0, *, may_halt: bool = False) -> None:
+        self.troubled_until_ns = max(self.troubled_until_ns, self._referee.evidence.now_ns() + lasts_ns)
+        self._referee.trouble(self._name, fault, lasts_ns, may_halt=may_halt)
+
     def _strikes(self, fault: str, lasts_ns: int = 0) -> bool:
         if has_struck := self._dice.strikes(fault):
-            self._referee.trouble(self._name, fault, lasts_ns)
+            self._trouble(fault, lasts_ns)
         return has_struck
 
     def _network(self, market: SimMarket) -> None:
@@ -105,9 +129,7 @@ class WireMishaps:
                     # GaiaEx has only its lists, and halts if they stay wrong.
                     may_halt = fault == "frozen_reads" and not self._rules.pushes_fills
                     what = f"{name} {status or ''}".strip()
-                    self._referee.trouble(self._name, what, int(seconds * SECOND), may_halt=may_halt)
-                    if name in ("outage", "stall_book"):
-                        self._hide_books(name, seconds)
+                    self._trouble(what, int(seconds * SECOND), may_halt=may_halt)
         if self._strikes("disconnect", 2 * SECOND):
             self._stage(dice.choice(("disconnect", "disconnect", "malformed_frame")))
         if self._strikes("clock_step", 5 * SECOND):
@@ -115,20 +137,6 @@ class WireMishaps:
         if self._rules.pushes_fills and self._strikes("silent_stream"):
             self._fills_when_silenced = self._exchange.fill_count
             self._stage("silent_account")
-
-    def _hide_books(self, fault: str, seconds: float) -> None:
-        referee, markets = self._referee, self._referee.evidence.accounts[self._name]
-
-        def show_again() -> None:
-            if not (self._faults.active("outage") or self._faults.active("stall_book")):
-                for market in markets:
-                    referee.showed_good_book(market.name)
-
-        for market in markets:
-            plain_ms = 500 + (market.plan.limits.max_book_age_ms if fault == "stall_book" else 0)
-            why = "stale" if fault == "stall_book" else "disconnected"
-            referee.showed_bad_book(market.name, why, referee.evidence.now_ns() + int(plain_ms * MS))
-        asyncio.get_running_loop().call_later(seconds + 0.001, show_again)
 
     def _fills(self) -> None:
         """One-way flow drives the position to its limit, where a lost order would break it."""
@@ -161,18 +169,20 @@ class WireMishaps:
             name = "change_lot"
         self._relisted.add(market)
         self._stage(name, factor=factor, symbol=market.instrument.symbol)
-        self._referee.trouble(
-            self._name, f"{name} x{factor}", may_halt=self._server.kind.startswith("gaiaex")
-        )
+        self._trouble(f"{name} x{factor}", may_halt=self._server.kind.startswith("gaiaex"))
 
     def _transfers(self, market: SimMarket) -> None:
         dice, symbol = self._dice, market.instrument.symbol
         share = Decimal(dice.choice(SIDES) * dice.randint(1, 500)) / 1000
-        if dice.strikes("cash_transfer"):
+        amount = round(self._exchange.available * share, 2)
+        if self._exchange.available > 0 and amount and dice.strikes("cash_transfer"):
             self._referee.note(self._name, "cash_transfer")
-            self._stage("deposit", size=round(self._exchange.available * share, 2))
-        if market.instrument.spot and self._strikes("coin_transfer"):
-            self._stage("transfer", size=round(share * market.starting_coins, 7), symbol=symbol)
+            self._stage("deposit", size=amount)
+        # Only coins that the bot did not buy leave, so its position must stay as it is.
+        free = market.starting_coins + min(ZERO, market.position - market.open_size(SELL))
+        coins = round(share * (max(free, ZERO) if share < 0 else Decimal("0.377")), 7)
+        if market.instrument.spot and coins and self._strikes("coin_transfer"):
+            self._stage("transfer", size=coins, symbol=symbol)
 
     def _outsiders(self, market: SimMarket) -> None:
         dice, instrument, symbol = self._dice, market.instrument, market.instrument.symbol
@@ -186,11 +196,11 @@ class WireMishaps:
             self._referee.find_outside_moves()
         lots = max(1, instrument.round_size(dice.uniform(20, 200) / float(market.price)))
         with self._referee.outsider():
-            if self._strikes("manual_trade"):
-                self._stage(
-                    "manual_trade", size=instrument.size(lots) * dice.choice((BUY, SELL)), symbol=symbol
-                )
-            if self._rules.lists_client_ids and dice.strikes("manual_order"):
+            side = dice.choice(SIDES)
+            has_margin = self._exchange.has_margin_for(instrument.market, side, market.book.asks.best, lots)
+            if has_margin and self._strikes("manual_trade"):
+                self._stage("manual_trade", size=instrument.size(lots) * side, symbol=symbol)
+            if self._rules.lists_client_ids and not self._exchange.margin and dice.strikes("manual_order"):
                 self._referee.note(self._name, "manual_order")
                 # Far enough for no gap to bring the bot's own orders to it.
                 terms = BUY, market.book.bids.best // 2, lots

@@ -11,6 +11,7 @@ from halfspread.chaos.oracles.referee import Referee
 from halfspread.chaos.wire.watchdog import Host, VirtualWatchdog
 from halfspread.config.model import Config
 from halfspread.connectors.errors import BadCredentials, VenueError
+from halfspread.engine.checkpoint import Checkpoint
 from halfspread.engine.events import Alert, Control, Retune
 from halfspread.engine.units import SECOND
 from halfspread.live.bot import Bot
@@ -26,8 +27,9 @@ class WireProcess:
         self.bot.is_operated = True
         self.bot.services.append(self._tell_of_start)
         self.has_started = self.is_frozen = self.is_stopping = False
-        self._stopped_in_storm = True
+        self.stopped_in_storm = True
         self._host = host
+        self.alerts: list[str] = []
         self._watchdog: VirtualWatchdog | None = None
         self._referee, self._loop, self._machine = referee, virtual_loop(), Machine()
         self._alerts = self.bot.bus.subscribe(Alert)
@@ -39,6 +41,16 @@ class WireProcess:
         is_blocked = self._machine.wakes_s > self._loop.now_ns / SECOND
         is_away = self.task.done() or self.is_frozen or is_blocked
         return self.has_started and self._machine.is_on and not is_away
+
+    @property
+    def is_trading(self) -> bool:
+        """Its start is over, and its core decides."""
+        return self.is_running and self.bot.driver.has_decided
+
+    def read_checkpoint(self) -> Checkpoint:
+        with contextlib.closing(Store(self.bot.config.state_path)) as store:
+            assert store.checkpoint is not None
+            return store.checkpoint
 
     def control(self, command: Literal["pause", "resume"]) -> None:
         self._referee.on_command(command)
@@ -56,7 +68,7 @@ class WireProcess:
 
     def stop(self, command: str, *, in_storm: bool) -> None:
         self._referee.on_command(command)
-        self.is_stopping, self._stopped_in_storm = True, in_storm
+        self.is_stopping, self.stopped_in_storm = True, in_storm
         self.bot.stop(flatten=command == "flatten_and_stop")
 
     def suspend(self, seconds: float, *, with_host: bool) -> None:
@@ -116,9 +128,7 @@ class WireProcess:
             referee.evidence.timeline.note_cause("", f"the bot stops by itself: {cause}")
             if not referee.evidence.venue_faults:
                 referee.violation("failure", "", f"the bot stopped for no good cause: {cause}")
-        with contextlib.closing(Store(self.bot.config.state_path)) as store:
-            assert store.checkpoint is not None
-            referee.on_exit(summary, store.checkpoint, in_storm=self._stopped_in_storm)
+        referee.on_exit(summary, self.read_checkpoint(), in_storm=self.stopped_in_storm)
 
     @contextlib.asynccontextmanager
     async def _tell_of_start(self, bot: Bot) -> AsyncIterator[None]:
@@ -129,5 +139,6 @@ class WireProcess:
 
     def _check_alerts(self) -> None:
         for alert in self._alerts.drain():
+            self.alerts.append(alert.message)
             if alert.topic == "strategy" and alert.level == "error":
                 self._referee.violation("strategy", "", alert.message)
