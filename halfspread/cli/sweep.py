@@ -1,5 +1,6 @@
 """`sweep`."""
 
+import gc
 import shlex
 import time
 from decimal import Decimal
@@ -70,6 +71,7 @@ def sweep(
     started_s = time.perf_counter()
     axes = parse_axes(params)
     search = OptunaSearch(axes, trials, batch, seed) if trials else GridSearch(axes)
+    gc.freeze()  # The libraries are loaded, and their objects need never be walked again.
     recordings = click.get_current_context().with_resource(as_folders(data))
     plan = Sweep(config_path, overrides, recordings, (start, split, end), out)
     print_remarks((), [SYNTHETIC_NOTICE] * plan.about_data["synthetic"] + plan.about_data["warnings"])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import gc
 import hashlib
 import os
 import threading
@@ -50,6 +51,7 @@ def run_trials(trials: Trials, progress: Callable[[float], None] = lambda played
             if digest != digests[what]:
                 raise InputError(f"a worker's {what} differs from what this sweep began with")
         results = run_backtests(configs, data, start_ns, end_ns, lambda share: progress(share * len(configs)))
+        gc.collect()  # The trials' objects form cycles, which hold their last tape.
         return list(map(_outcome, results))
 
 
