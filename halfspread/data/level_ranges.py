@@ -31,7 +31,8 @@ def _last_cover(since: Ints, until: Ints, size: int) -> Ints:
     """
     power = np.frexp(until - since)[1].astype(np.int64) - 1
     numbers = np.arange(1, len(since) + 1, dtype=np.int32)
-    blocks = np.zeros((int(power.max(initial=0)) + 1, size), np.int32)
+    # Fresh pages from `zeros` would fault twice: when read, and when written.
+    blocks = np.full((int(power.max(initial=0)) + 1, size), 0, np.int32)
     offsets = power * size
     np.maximum.at(blocks.ravel(), offsets + since, numbers)
     np.maximum.at(blocks.ravel(), offsets + until - (1 << power), numbers)

@@ -53,7 +53,7 @@ SCHEMA = pa.schema(
 _BATCH_BYTES = 2**21
 _DECODED_ROW_BYTES = 100  # Beyond what the file holds, which has no nulls.
 _PAGE_HEADERS_BYTES = 1024  # Of any row group. They must not make a group of one row look like large rows.
-_TIMES_BATCH_ROWS = 65_536
+_TIMES_BATCH_ROWS = 16_384
 _LISTING_TRIES = 3
 
 

@@ -18,7 +18,7 @@ DELTA, SNAPSHOT, TRADE, MARK, GAP, SIGNAL = range(len(KINDS))
 NO_MARKET = -1  # A signal's.
 
 _KIND_OF: dict[type, int] = {Trade: TRADE, Mark: MARK, BookGap: GAP, SignalUpdate: SIGNAL}
-_COLUMNS = 9
+COLUMNS = 9
 
 
 @dataclass(frozen=True)
@@ -153,5 +153,5 @@ def rows_of(events: Iterable[Recorded], markets: Sequence[str]) -> Rows:
         columns.append([event.recv_ns, event.venue_ns, kind, market, *trade, *counts])
         rare.append(event if kind > TRADE else None)
     levels = {BUY: np.array(bids, np.int64), SELL: np.array(asks, np.int64)}
-    table = np.array(columns, np.int64).reshape(-1, _COLUMNS).T.copy()
+    table = np.array(columns, np.int64).reshape(-1, COLUMNS).T.copy()
     return Rows(markets, table, levels, np.fromiter(rare, object, len(rare)))

@@ -20,7 +20,7 @@ import pyarrow.csv
 
 from halfspread.data.importers import csv_values
 from halfspread.data.importers.batches import Array, Batch
-from halfspread.data.importers.text_file import TextFile
+from halfspread.data.importers.text_file import Chunk, TextFile
 from halfspread.data.kernels import distinct
 from halfspread.engine.units import US
 from halfspread.text import trim
@@ -82,8 +82,8 @@ class CsvTable:
             raise self.file.error(self._header.line, f"the column {twice[0]} is there twice")
         cells = {name: cell for name, cell in cells.items() if name in self.names}
         has_rows = False
-        for lines, chunk in self.file.chunks(self._header.line):
-            columns = self._parse_clean(cells, lines, chunk) or self._parse_by_row(cells, lines, chunk)
+        for chunk in self.file.chunks(self._header.line):
+            columns = self._parse_clean(cells, chunk) or self._parse_by_row(cells, chunk)
             if len(columns["line"]):
                 has_rows = True
                 yield columns
@@ -103,7 +103,7 @@ class CsvTable:
             part = {name: column.take(rows) for name, column in columns.items()}
             yield [self.labels[part[key][0]] for key in keys], part
 
-    def _parse_clean(self, cells: Cells, lines: range, chunk: bytes) -> Columns | None:
+    def _parse_clean(self, cells: Cells, chunk: Chunk) -> Columns | None:
         """None if anything is out of the ordinary. The reading by rows then names it, or copes with it."""
         if self._decimal_mark is None:
             return None
@@ -113,11 +113,11 @@ class CsvTable:
         }
         try:
             table = pyarrow.csv.read_csv(
-                pa.BufferReader(chunk),
+                pa.BufferReader(chunk.text),
                 pyarrow.csv.ReadOptions(
-                    column_names=self.names, use_threads=False, block_size=len(chunk) + 1
+                    column_names=self.names, use_threads=False, block_size=len(chunk.text) + 1
                 ),
-                pyarrow.csv.ParseOptions(delimiter=self._header.delimiter),
+                pyarrow.csv.ParseOptions(delimiter=self._header.delimiter, ignore_empty_lines=False),
                 pyarrow.csv.ConvertOptions(
                     column_types=types,
                     include_columns=list(types),
@@ -125,12 +125,14 @@ class CsvTable:
                     decimal_point=self._decimal_mark,
                 ),
             ).combine_chunks()
-            if len(table) != len(lines):
+            # Only a quoted line break or a lone CR can keep a row from being a line.
+            if (b'"' in chunk.text or b"\r" in chunk.text) and len(table) != chunk.line_count:
                 return None
             columns = {name: self._convert(cell, table[name].chunk(0)) for name, cell in cells.items()}
         except (pa.ArrowException, ValueError, KeyError):
             return None
-        return columns | {"line": np.arange(lines.start, lines.stop)}
+        chunk.line_count = len(table)
+        return columns | {"line": np.arange(chunk.first_line, chunk.first_line + len(table))}
 
     def _convert(self, cell: Cell | Words, column: pa.Array) -> Array:
         if cell is Cell.ID:
@@ -160,8 +162,8 @@ class CsvTable:
         self.labels[code] = min(self.labels[code], label)  # Of two spellings, the one in capitals.
         return code
 
-    def _parse_by_row(self, cells: Cells, lines: range, chunk: bytes) -> Columns:
-        rows = list(self._rows(lines.start - 1, chunk.decode(errors="replace")))
+    def _parse_by_row(self, cells: Cells, chunk: Chunk) -> Columns:
+        rows = list(self._rows(chunk.first_line - 1, chunk.text.decode(errors="replace")))
         if self._decimal_mark is None:
             numbers = [name for name, cell in cells.items() if cell in (Cell.NUMBER, Cell.NUMBER_OR_NAN)]
             marks = (csv_values.decimal_mark_of(row[name]) for _, row in rows for name in numbers)
@@ -223,13 +225,22 @@ class Layout:
 
 
 def _meanings(column: pa.BinaryArray, meaning: Callable[[str], int], dtype: type) -> Array:
-    """Most columns of words hold one word throughout a chunk, which one comparison shows."""
+    """Most columns hold one word throughout a chunk, or two short ones, which need no hashing."""
     first, (_, ends, data) = column[0].as_py(), column.buffers()
-    ends = np.frombuffer(ends, np.int32, len(column) + 1)
-    if first and (np.diff(ends) == len(first)).all() and data[: ends[-1]].to_pybytes() == first * len(column):
-        return np.full(len(column), meaning(first.decode()), dtype)
-    words, codes = distinct(column)
-    return np.array([meaning(word.decode()) for word in words], dtype).take(codes)
+    ends, width = np.frombuffer(ends, np.int32, len(column) + 1), len(first)
+    if width and (ends[1:] - ends[:-1] == width).all():
+        if data[width : ends[-1]].equals(data[: ends[-1] - width]):
+            return np.full(len(column), meaning(first.decode()), dtype)
+        if width < 4:
+            padded = data[: ends[-1]].to_pybytes() + bytes(4)
+            words = np.ndarray(len(column), "<u4", padded, strides=width) & 256**width - 1
+            is_other = words != words[0]
+            other = int(is_other.argmax())
+            if np.array_equal(is_other, words == words[other]):
+                both = [meaning(word.decode()) for word in (first, column[other].as_py())]
+                return np.array(both, dtype).take(is_other.view(np.int8))
+    distinct_words, codes = distinct(column)
+    return np.array([meaning(word.decode()) for word in distinct_words], dtype).take(codes)
 
 
 def _to_ns(times: Array) -> Array:

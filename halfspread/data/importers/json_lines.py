@@ -68,8 +68,8 @@ class Gatherer:
     def read(self, file: TextFile, on_line: Callable[[int, bytes], None]) -> Iterator[Batch]:
         """`on_line` adds a line's messages, and raises `ValueError` if it cannot read them."""
         recent = _RecentLines()
-        for numbers, chunk in file.chunks():
-            for number, line in zip(numbers, chunk.split(b"\n"), strict=False):
+        for chunk in file.chunks():
+            for number, line in enumerate(chunk.text.split(b"\n"), chunk.first_line):
                 try:
                     if not (line := line.strip()):
                         continue

@@ -87,9 +87,9 @@ class ImportedMarket:
             columns["order"] = books.order.astype(np.int64)
         if (is_gap := books.kind == GAP).any():
             columns["reason"] = pa.array(["an update was lost"] * len(is_gap), mask=~is_gap)
-        for side, is_ours in (("bid", is_bid), ("ask", ~is_bid)):
-            levels = np.flatnonzero(is_ours)
-            offsets = levels.searchsorted(bounds).astype(np.int32)
+        bids_before = np.append(False, is_bid).cumsum(dtype=np.int32).take(bounds)
+        for side, is_ours, before in (("bid", is_bid, bids_before), ("ask", ~is_bid, bounds - bids_before)):
+            levels, offsets = np.flatnonzero(is_ours), before.astype(np.int32)
             columns[f"{side}_prices"] = pa.ListArray.from_arrays(offsets, price.take(levels))
             columns[f"{side}_sizes"] = pa.ListArray.from_arrays(offsets, size.take(levels))
         return columns

@@ -125,3 +125,15 @@ def test_a_damaged_or_newer_recording_is_refused(tmp_path):
     manifest.write_text(manifest.read_text().replace('"version": 2', '"version": 99'))
     with pytest.raises(InputError, match="has version 99"):
         Recording(folder)
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+@pytest.mark.parametrize("odd", ["", "\n", "quoted"])
+def test_a_line_keeps_its_number_after_many_chunks(tmp_path, monkeypatch, ending, odd):
+    monkeypatch.setattr(text_file, "_CHUNK_BYTES", 700)
+    header, row = BOOK.splitlines()[:2]
+    odd = row.replace("ABC", '"ABC\n"') + "\n" if odd == "quoted" else odd
+    text = f"{header}\n" + f"{row}\n" * 25 + odd + f"{row}\n" * 60 + row.replace("bid", "ask") + "\n"
+    text += row.replace("bid", "bit") + "\n"
+    with pytest.raises(InputError, match=f"line {text.count(chr(10))}: side 'bit' is not bid or ask"):
+        imported(tmp_path, text.replace("\n", ending))
