@@ -158,7 +158,6 @@ class Transport:
         Raises for a 429, after backing off, and for a redirect or a server error.
         """
         target = URL(url, encoded=True)
-        what = f"{method} {target.host}{target.path}"
         sent_ns = self.clock.now_ns()
         if self.tap:
             self.tap(method, url, headers or {}, body)
@@ -171,21 +170,23 @@ class Transport:
             cause = "nothing is listening there" if refused else error.strerror or error
             raise NotSent(f"cannot connect to {target.host}:{target.port}: {cause}") from None
         except TimeoutError:
-            raise NoAnswer(f"{what}: no answer in {self._timeout.total:g} s") from None
+            raise NoAnswer(f"{_call_name(method, target)}: no answer in {self._timeout.total:g} s") from None
         except (aiohttp.ClientError, OSError) as error:
-            raise NoAnswer(f"{what}: the connection failed ({type(error).__name__})") from None
+            raise NoAnswer(
+                f"{_call_name(method, target)}: the connection failed ({type(error).__name__})"
+            ) from None
         if self.tap:
             self.tap(f"HTTP {reply.status}", url, reply.headers, content)
         is_throttle = reply.status == 429 or (reply.status >= 400 and _CLOUDFLARE_BAN.search(content))
         if is_throttle or (reply.status == 503 and "Retry-After" in reply.headers):
             self.gate.back_off(self._retry_after_s(reply.headers.get("Retry-After")))
         if is_throttle:
-            throttle = RateLimited(f"{what}: HTTP {reply.status}")
+            throttle = RateLimited(f"{_call_name(method, target)}: HTTP {reply.status}")
             if not _is_venues_throttle(content):
                 throttle.outcome = Outcome.UNKNOWN
             raise throttle
         if reply.status >= 500 or reply.status in (407, 408):
-            raise self.error_page(what, reply.status)
+            raise self.error_page(_call_name(method, target), reply.status)
         return Response(reply.status, reply.headers, content, sent_ns, self.clock.now_ns())
 
     async def open_socket(
@@ -241,9 +242,13 @@ async def _send_once(
         raise _ConnectionLost from None
     if 300 <= reply.status < 400:
         reply.close()
-        what = f"{request.method} {request.url.host}{request.url.path}"
+        what = _call_name(request.method, request.url)
         raise NoAnswer(f"{what}: HTTP {reply.status}, a redirect, which is never followed")
     return reply
+
+
+def _call_name(method: str, url: URL) -> str:
+    return f"{method} {url.host}{url.path}"
 
 
 def _is_venues_throttle(body: bytes) -> bool:

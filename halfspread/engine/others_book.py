@@ -44,7 +44,9 @@ class _Footprint:
         return self.order.state is State.OPEN and as_of_ns > self.order.changed_ns + _BOOK_LAG_NS
 
     def least_lots(self, as_of_ns: int) -> int:
-        return self.lots if (self.seen and self.order.state is State.OPEN) or self.must_show(as_of_ns) else 0
+        if not self.lots or self.order.state is not State.OPEN:
+            return 0
+        return self.lots if self.seen or self.must_show(as_of_ns) else 0
 
 
 class OthersSide:
@@ -102,15 +104,18 @@ class OthersSide:
         likely: dict[int, list[_Footprint]] = {}
         perhaps: dict[int, int] = {}
         for footprint in self._footprints:
-            ticks, *other = self._levels_of(footprint.order, bucket_ticks)[:: -1 if self._up_votes > 0 else 1]
+            places = self._levels_of(footprint.order, bucket_ticks)
+            ticks, other = (places[-1], places[0]) if self._up_votes > 0 else (places[0], places[-1])
             likely.setdefault(ticks, []).append(footprint)
-            if other and abs(self._up_votes) < _SURE_VOTES:
-                likely.setdefault(other[0], [])
-                perhaps[other[0]] = perhaps.get(other[0], 0) + footprint.most_lots
+            if other != ticks and abs(self._up_votes) < _SURE_VOTES:
+                likely.setdefault(other, [])
+                perhaps[other] = perhaps.get(other, 0) + footprint.most_lots
         for ticks, footprints in likely.items():
-            least = sum([footprint.least_lots(as_of_ns) for footprint in footprints])
-            resting = sum([footprint.lots for footprint in footprints])
-            most = sum([footprint.most_lots for footprint in footprints])
+            least = resting = most = 0
+            for footprint in footprints:
+                least += footprint.least_lots(as_of_ns)
+                resting += footprint.lots
+                most += footprint.most_lots
             shown = self._shown.lots(ticks)
             ours = _our_part(shown, before[ticks], least, resting, most + perhaps.get(ticks, 0))
             if ours:
@@ -161,11 +166,15 @@ class OthersBook:
     def apply(self, update: BookUpdate, clock_offset_ns: int) -> None:
         if self._is_bucketed and update.is_snapshot:
             self._bucket_ticks = _bucket_ticks(update)
-        before = [side.lots_at_our_prices(self._bucket_ticks) for side in self.sides.values()]
+        bids, asks, bucket_ticks = self.sides[BUY], self.sides[SELL], self._bucket_ticks
+        bids_before, asks_before = (
+            bids.lots_at_our_prices(bucket_ticks),
+            asks.lots_at_our_prices(bucket_ticks),
+        )
         self._book.apply(update)
         as_of_ns = min(update.recv_ns, update.venue_ns - clock_offset_ns)
-        for side, lots_before in zip(self.sides.values(), before, strict=True):
-            side.take_ours_out(lots_before, self._bucket_ticks, as_of_ns, update.recv_ns)
+        bids.take_ours_out(bids_before, bucket_ticks, as_of_ns, update.recv_ns)
+        asks.take_ours_out(asks_before, bucket_ticks, as_of_ns, update.recv_ns)
 
 
 def _our_part(shown: int, others_before: int, least: int, resting: int, most: int) -> int:

@@ -1,4 +1,4 @@
-"""The only measuring done on the quoting path: a type check for each event, and two samples a batch."""
+"""The only measuring done on the quoting path: a type check for each event, and two times a batch."""
 
 from prometheus_client import Histogram
 
@@ -18,7 +18,8 @@ class Timings:
     def __init__(self, engine: Engine, clock: Clock) -> None:
         self._engine = engine
         self._clock = clock
-        self._sent_ns: dict[tuple[str, int], int] = {}  # Every batch ends in a reply, which bounds this.
+        # When each batch was sent, and when its book came. Every batch ends in a reply, which bounds this.
+        self._times_ns: dict[tuple[str, int], tuple[int, int]] = {}
         self.decided_ns = 0
         self.loop_lag = Histogram(
             "halfspread_event_loop_lag_seconds",
@@ -44,14 +45,16 @@ class Timings:
         self._ack_of = {(v, action): self.ack.labels(v, action) for v in engine.desks for action in Action}
 
     def on_event(self, event: Event) -> None:
-        if type(event) is BatchReply and (sent_ns := self._sent_ns.pop((event.venue, event.request_id), 0)):
+        if type(event) is BatchReply and (times := self._times_ns.pop((event.venue, event.request_id), None)):
+            sent_ns, tick_ns = times
             self._ack_of[event.venue, event.action].observe((event.recv_ns - sent_ns) / SECOND)
+            if tick_ns:
+                self._tick_to_send_of[event.venue].observe((sent_ns - tick_ns) / SECOND)
 
     def on_decision(self, now_ns: int, requests: list[Request]) -> None:
         for request in requests:
             if type(request) is Batch:
-                sent_ns = self._sent_ns[request.venue, request.request_id] = self._clock.now_ns()
                 tick_ns = self._engine.markets[request.orders[0].market].prices.book.recv_ns
-                if tick_ns > self.decided_ns:  # Else something other than the book brought this batch about.
-                    self._tick_to_send_of[request.venue].observe((sent_ns - tick_ns) / SECOND)
+                tick_ns *= tick_ns > self.decided_ns  # Else something other than the book brought it about.
+                self._times_ns[request.venue, request.request_id] = self._clock.now_ns(), tick_ns
         self.decided_ns = now_ns
