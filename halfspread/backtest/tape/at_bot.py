@@ -11,7 +11,6 @@ from halfspread.engine.book import OrderBook
 from halfspread.engine.core import Engine
 from halfspread.engine.events import BookUpdate, Event
 from halfspread.engine.instruments import BUY, SELL, SIDES
-from halfspread.engine.units import NEVER
 from halfspread.runs.observer import SkippingObserver
 
 _NO_LEVELS: list[int] = []
@@ -35,9 +34,7 @@ class BotCursor:
         self.snapshots_due = [message - self._bids.message for message in self.snapshots_due]
         for side in (self._bids, self._asks):
             side.history, side.message = track.sides[side.side], 0
-        # By message.
-        self._recv_ns = np.concatenate([[0], tape.rows.recv_ns[track.book_rows], [NEVER]]).data
-        self._venue_ns = np.append(0, tape.rows.venue_ns[track.book_rows]).data
+        self._recv_ns, self._venue_ns = track.recv_ns, track.venue_ns
         self._best_bids, self._best_asks = self._bids.history.best, self._asks.history.best
         self.next_ns = self._recv_ns[1]
 

@@ -7,14 +7,11 @@ tests/backtest/test_tape.py holds the whole state of the core and the venues to 
 
 from bisect import bisect_left, bisect_right
 
-import numpy as np
-
 from halfspread.backtest.simulation import Simulation
 from halfspread.backtest.tape.at_bot import BotCursor
 from halfspread.backtest.tape.at_venue import VenueCursor
 from halfspread.backtest.tape.tape import Tape
 from halfspread.data.rows import SNAPSHOT, TRADE
-from halfspread.engine.instruments import SIDES
 from halfspread.runs.observer import SkippingObserver
 
 
@@ -91,28 +88,26 @@ class TapePlayer:
         if tape.kind[row] <= SNAPSHOT:
             self._catch_up_bot(row + 1)
         else:
+            self._engine.market_events -= tape.kind[row] == TRADE  # The tape has counted it.
             self._simulation.deliver(tape.event(row))
 
     def _open(self, tape: Tape) -> list[int]:
         """Gives the rows that the bot must be shown, and the end."""
-        rows = tape.rows
         for at_bot in self._at_bot.values():
             at_bot.open(tape)
         for at_venue in self._at_venue:
             at_venue.open(tape, bisect_left(tape.moment_ns, tape.start_ns))
         self._look_ahead(tape)
-        is_heeded = np.array([*map(self._engine.heeds_trades, rows.markets), False])[rows.market]
-        is_loud, played = tape.is_loud | (is_heeded & (rows.kind == TRADE)), slice(tape.rows_played)
-        levels = sum(rows.counts(side)[played][rows.kind[played] <= SNAPSHOT].sum() for side in SIDES)
-        self._uncounted_events = int(levels + ((rows.kind == TRADE) & ~is_loud)[played].sum())
-        return [*np.flatnonzero(is_loud).tolist(), len(rows)]
+        self._engine.market_events += tape.levels_and_trades
+        return tape.loud_rows(
+            [n for n, name in enumerate(tape.rows.markets) if self._engine.heeds_trades(name)]
+        )
 
     def _close(self, tape: Tape) -> None:
         self._catch_up_bot(tape.rows_played)
         self._skip_venues_to(bisect_left(tape.moment_ns, tape.end_ns))
         for cursor in self._at_venue:
             cursor.settle_queues()
-        self._engine.market_events += self._uncounted_events
         if tape.rows_played == len(tape.rows):
             self._schedule.time_ns = tape.recv_ns[tape.rows_played - 1]
 

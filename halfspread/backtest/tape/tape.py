@@ -46,10 +46,12 @@ class Track:
         self.twice_mids: Ints = self._bids + self._asks
         self.is_unsound = ((self._bids <= 0) | (self._bids >= self._asks)).data  # Crossed, or one-sided.
         self.is_snapshot = is_snapshot.data
-        self.row_of = _ended(np.append(-1, self.book_rows), len(rows))  # By message.
+        self.row_of = _ended(np.append(-1, self.book_rows), len(rows))  # By message, like the times.
         # What lies beyond a snapshot's depth is unknown, and counts as empty again one message later.
         self.depth_changes: list[int] = np.flatnonzero(is_snapshot | np.roll(is_snapshot, 1)).tolist()
-        seen_ns = _seen_ns(rows.venue_ns[self.book_rows], rows.recv_ns[self.book_rows])
+        recv_ns, venue_ns = rows.recv_ns[self.book_rows], rows.venue_ns[self.book_rows]
+        self.recv_ns, self.venue_ns = _ended(np.append(0, recv_ns), NEVER), np.append(0, venue_ns).data
+        seen_ns = _seen_ns(venue_ns, recv_ns)
         floor_ns = before.books_seen_ns[before.last_message] if before else 0
         self.books_seen_ns: Ints = np.maximum.accumulate(np.append(floor_ns, seen_ns))
 
@@ -97,12 +99,12 @@ class Tape:
             name: Track(rows, np.flatnonzero(rows.market == code), played, earlier.get(name))
             for code, name in enumerate(rows.markets)
         }
-        self.is_loud: Flags = rows.kind == SIGNAL
+        is_loud: Flags = rows.kind == SIGNAL
         # The rules of `timeline`, for all rows at once.
-        seen_ns = np.where(self.is_loud, rows.recv_ns, _seen_ns(rows.venue_ns, rows.recv_ns))
+        seen_ns = np.where(is_loud, rows.recv_ns, _seen_ns(rows.venue_ns, rows.recv_ns))
         for track in self.tracks.values():
             seen_ns[track.book_rows] = track.books_seen_ns[1:]
-            self.is_loud[track.loud_rows(rows, played)] = True
+            is_loud[track.loud_rows(rows, played)] = True
         order = np.argsort((seen_ns - seen_ns[0]) * 2 + (rows.kind <= SNAPSHOT), kind="stable")
         moment_of_row = np.empty_like(order)
         moment_of_row[order] = np.arange(len(order))
@@ -110,7 +112,18 @@ class Tape:
             track.order_for_venue(rows, moment_of_row)
         self.moment_ns, self.row_of_moment = _ended(seen_ns[order], NEVER), order.data
         self.kind, self.market = rows.kind.data, rows.market.data
+        self._loud_rows = [*np.flatnonzero(is_loud).tolist(), len(rows)]
+        is_book, is_trade = rows.kind[:played] <= SNAPSHOT, rows.kind[:played] == TRADE
+        levels = sum(int(rows.counts(side)[:played] @ is_book) for side in SIDES)
+        self.levels_and_trades = levels + int(np.count_nonzero(is_trade))  # That are played.
         self._trades = [line.data for line in (rows.taker_side, rows.trade_ticks, rows.trade_lots)]
+
+    def loud_rows(self, heeded_markets: list[int]) -> list[int]:
+        """Those that the bot must be shown, with all trades of these markets, and then the end."""
+        if not heeded_markets:
+            return self._loud_rows
+        trades = np.flatnonzero((self.rows.kind == TRADE) & np.isin(self.rows.market, heeded_markets))
+        return sorted({*self._loud_rows, *trades.tolist()})
 
     def event(self, row: int) -> Recorded:
         """Of a row that is no book update."""
