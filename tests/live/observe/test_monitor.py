@@ -159,11 +159,13 @@ def test_timings_run_from_the_tick_to_the_batch_and_on_to_its_reply():
     (batch,) = rig.step()
     timings = Timings(rig.engine, SimpleNamespace(now_ns=lambda: rig.now_ns + 2 * MS))
     timings.on_decision(rig.now_ns, [batch])
-    timings.on_decision(rig.now_ns, [batch])  # No book has arrived since the last.
+    second = msgspec.structs.replace(batch, request_id=batch.request_id + 1)
+    timings.on_decision(rig.now_ns, [second])  # No book has arrived since the last.
     rig.apply, rig.now_ns = timings.on_event, rig.now_ns + 32 * MS
     rig.reply(batch, Outcome.ACCEPTED)
+    rig.reply(second, Outcome.ACCEPTED)
     text = generate_latest(timings.tick_to_send).decode() + generate_latest(timings.ack).decode()
-    assert (metric(text, "tick_to_send_seconds_sum"), metric(text, "ack_seconds_sum")) == (0.002, 0.03)
+    assert (metric(text, "tick_to_send_seconds_sum"), metric(text, "ack_seconds_sum")) == (0.002, 0.06)
 
 
 def test_equity_is_cash_plus_what_is_held():
