@@ -6,11 +6,9 @@ import msgspec
 import numpy as np
 
 from halfspread.data.level_ranges import stable_sort
-from halfspread.data.rows import DELTA, SNAPSHOT, TRADE, Ints, Recorded, Rows, rows_of
-from halfspread.engine.book import OrderBook
-from halfspread.engine.events import BookGap, BookUpdate, Mark, SignalUpdate
-from halfspread.engine.instruments import SIDES
-from halfspread.engine.reasons import Reason
+from halfspread.data.rows import DELTA, GAP, SNAPSHOT, TRADE, Ints, Recorded, Rows, rows_of
+from halfspread.engine.events import BookUpdate, Mark, SignalUpdate
+from halfspread.engine.instruments import BUY, SELL
 
 
 def between(chunks: Iterator[Rows], start_ns: int | None, end_ns: int | None) -> Iterator[Rows]:
@@ -32,8 +30,7 @@ def _from(chunks: Iterator[Rows], start_ns: int) -> Iterator[Rows]:
     past = _Past()
     for chunk in chunks:
         earlier, rows = chunk.split_at(start_ns)
-        for event in _condensed(earlier):
-            past.add(event)
+        past.add(earlier)
         if len(rows):
             yield rows_of(past.as_of(start_ns), rows.markets)
             yield rows
@@ -44,50 +41,46 @@ class _Past:
     """The books, marks and signals that the events before a start add up to."""
 
     def __init__(self) -> None:
-        self._books: dict[str, OrderBook] = {}
+        self._books: dict[str, tuple[int, list[Ints]]] = {}  # The whole ones: venue time, bids and asks.
         self._marks: dict[str, Mark] = {}
         self._signals: dict[tuple[str, str], SignalUpdate] = {}
 
-    def add(self, event: Recorded) -> None:
-        if isinstance(event, BookUpdate):
-            self._books.setdefault(event.market, OrderBook()).apply(event)
-        elif isinstance(event, Mark):
-            self._marks[event.market] = event
-        elif isinstance(event, SignalUpdate):
-            self._signals[event.venue, event.name] = event
-        elif isinstance(event, BookGap):
-            self._books.setdefault(event.market, OrderBook()).broken = Reason.BOOK_GAP
-            self._marks.pop(event.market, None)
+    def add(self, rows: Rows) -> None:
+        for event in rows.rare[rows.kind > TRADE]:
+            if isinstance(event, Mark):
+                self._marks[event.market] = event
+            elif isinstance(event, SignalUpdate):
+                self._signals[event.venue, event.name] = event
+            else:
+                self._marks.pop(event.market, None)
+        is_of_book = (rows.kind <= SNAPSHOT) | (rows.kind == GAP)
+        for code in np.flatnonzero(np.bincount(rows.market[is_of_book])).tolist():
+            self._follow_book(rows.markets[code], rows, np.flatnonzero(is_of_book & (rows.market == code)))
 
     def as_of(self, start_ns: int) -> Iterator[Recorded]:
-        for market, book in self._books.items():
-            if book.broken in (Reason.NONE, Reason.BOOK_CROSSED):
-                # It keeps its venue time, so that an old book does not pass for a fresh one.
-                yield book.snapshot(market, book.venue_ns, start_ns)
+        for market, (venue_ns, (bids, asks)) in self._books.items():
+            # It keeps its venue time, so that an old book does not pass for a fresh one.
+            yield BookUpdate(start_ns, venue_ns, market, True, *bids[:, ::-1].tolist(), *asks.tolist())
         for mark in self._marks.values():
             if not 0 < mark.next_funding_ns <= start_ns:
                 yield msgspec.structs.replace(mark, recv_ns=start_ns)
         for signal in self._signals.values():
             yield msgspec.structs.replace(signal, recv_ns=start_ns)
 
-
-def _condensed(rows: Rows) -> Iterator[Recorded]:
-    """Fewer events with the same outcome: no trades, and for each book a snapshot and a delta at most."""
-    is_kept, deltas = rows.kind > TRADE, []
-    for code in dict.fromkeys(rows.market[rows.kind <= SNAPSHOT].tolist()):
-        books = np.flatnonzero((rows.market == code) & (rows.kind <= SNAPSHOT))
-        last_snapshot = books[rows.kind[books] == SNAPSHOT][-1:]
-        is_kept[last_snapshot] = True
-        later = books[(rows.kind[books] == DELTA) & (books > last_snapshot.max(initial=-1))]
-        if len(later):
-            bids, asks = (_last_sizes(rows.levels_of(later, side)).tolist() for side in SIDES)
-            times_ns = int(rows.recv_ns[later[-1]]), int(rows.venue_ns[later[-1]])
-            deltas.append(BookUpdate(*times_ns, rows.markets[code], False, *bids, *asks))
-    yield from rows.take(np.flatnonzero(is_kept)).events()
-    yield from deltas
+    def _follow_book(self, market: str, rows: Rows, own: Ints) -> None:
+        """Only its last snapshot or gap counts, and what follows that."""
+        own = own[np.flatnonzero(rows.kind[own] != DELTA).max(initial=0) :]
+        if (kind := rows.kind[own[0]]) == GAP or (kind == DELTA and market not in self._books):
+            self._books.pop(market, None)
+            return
+        sides = [rows.levels_of(own, side) for side in (BUY, SELL)]
+        if kind == DELTA:
+            sides = [np.hstack(both) for both in zip(self._books[market][1], sides, strict=True)]
+        self._books[market] = int(rows.venue_ns[own[-1]]), list(map(_standing, sides))
 
 
-def _last_sizes(levels: Ints) -> Ints:
-    """Each price once, with the size that it was last given."""
+def _standing(levels: Ints) -> Ints:
+    """Each price with the size that it was last given, if that is not zero, from the lowest up."""
     order, ticks = stable_sort(levels[0])
-    return levels[:, order[np.flatnonzero(np.diff(ticks, append=ticks[-1:] + 1))]]
+    last = order[np.flatnonzero(np.diff(ticks, append=ticks[-1:] + 1))]
+    return levels[:, last[levels[1, last] != 0]]

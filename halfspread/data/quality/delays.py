@@ -1,6 +1,5 @@
 """The spread of feed delays, in a histogram that does not grow with the data."""
 
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ class Delays:
     def __init__(self) -> None:
         self.count = self.negative = 0
         self._least_ns, self._most_ns = NEVER, -NEVER
-        self._bins: Counter[int] = Counter()
+        self._bins: Any = np.zeros(0)  # Those in use, in order.
+        self._counts: Any = np.zeros(0)
 
     def add(self, delays_ns: Any) -> None:
         self.count += len(delays_ns)
@@ -22,13 +22,13 @@ class Delays:
         self._least_ns = int(delays_ns.min(initial=self._least_ns))
         self._most_ns = int(delays_ns.max(initial=self._most_ns))
         bins, counts = np.unique(np.rint(np.arcsinh(delays_ns / US) * _BINS_PER_E_FOLD), return_counts=True)
-        self._bins.update(dict(zip(bins.tolist(), counts.tolist(), strict=True)))
+        self._bins, places = np.unique(np.append(self._bins, bins), return_inverse=True)
+        self._counts = np.bincount(places, np.append(self._counts, counts))
 
     def figures_ms(self) -> dict[str, float] | None:
         if not self.count:
             return None
-        bins = sorted(self._bins)
-        reached = np.cumsum([self._bins[number] for number in bins])
+        bins, reached = self._bins, self._counts.cumsum()
         least, most = self._least_ns / MS, self._most_ns / MS
         median, p99 = (
             float(
