@@ -72,6 +72,7 @@ class Account:
         self.clock_offset_ns = 0
         # On the venue's clock. What happened earlier is part of the opening position.
         self.ledger_start_ns = start_ns
+        self.continues_ledger = False  # An earlier run began it.
         self.stream_up = rules.watch_only
         self.stream_changed_ns = start_ns
         self.streams_behind: set[str] = set()
@@ -150,7 +151,8 @@ class Account:
         self.read_afresh(now_ns)
 
     def on_clock_offset(self, offset_ns: int) -> None:
-        if not self._request_id:  # Measured before the start, so it says what time the start was.
+        # Measured before the first request, it says what time the start was.
+        if not (self._request_id or self.continues_ledger):
             self.ledger_start_ns += offset_ns - self.clock_offset_ns
         self.clock_offset_ns = offset_ns
 

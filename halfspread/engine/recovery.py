@@ -78,7 +78,7 @@ def restore(desks: dict[str, Desk], guard: Guard, bus: Bus, event: Restarted, no
         for market in account.markets.values():
             held = saved.markets.get(market.name)
             market.added_ns = held.added_ns if held else account.ledger_start_ns
-        account.ledger_start_ns = venue.ledger_start_ns
+        account.ledger_start_ns, account.continues_ledger = venue.ledger_start_ns, True
         for booked in (account.booked, account.booked_funding):
             booked.forget_before(min(venue.read_to.fills_ns, venue.read_to.funding_ns) - ENTRY_MEMORY_NS)
         for entry in (entry for entry in event.entries if entry.venue == name):

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from halfspread import Fill, FundingPayment, Quote, Side
-from halfspread.engine.events import BatchReply, Outcome, Verdict
+from halfspread.engine.events import BatchReply, ClockOffset, Outcome, Restarted, Verdict
 from halfspread.engine.ledger import BookedEntries, Position
 from halfspread.engine.units import MS
 from tests.support.rig import MARKET, VENUE, Rig, venue_id
@@ -120,6 +120,17 @@ def test_old_fill_keys_are_freed_only_after_a_read_and_nothing_is_lost_or_booked
     for event in (*fills, missed, payment, payment):
         rig.apply(event)
     assert (rig.market.fill_count, rig.market.position.funding) == (3000, D("0.5"))
+
+
+def test_a_clock_step_just_after_a_restart_loses_no_fill_from_the_time_between():
+    first = Rig()
+    (order,) = first.rest(Quote.bid(999, 0.1))
+    checkpoint, while_dead = first.engine.checkpoint(), first.fill(order, client_id=0, venue_id="unsaved")
+    rig = Rig(start=False)
+    rig.apply(Restarted(rig.now_ns, checkpoint, []))
+    rig.apply(ClockOffset(rig.now_ns, VENUE, 8000 * MS))
+    rig.apply(while_dead)
+    assert rig.market.position.size == D("0.1")
 
 
 def test_a_forgotten_entry_is_not_booked_again():
