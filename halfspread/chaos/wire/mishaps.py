@@ -80,6 +80,9 @@ class WireMishaps:
             for _ in range(fired[name] - self._fired[name]):
                 self._trouble(fault, self._rules.request_timeout_ns + 5 * SECOND)
         self._fired = fired.copy()
+        for liquidation in self._exchange.liquidations[-1:]:  # Its fee may come only with a read.
+            read_ns = liquidation.time_ns - self._server.venue.skew_ns + self._rules.read_lag_ns + SECOND
+            self.troubled_until_ns = max(self.troubled_until_ns, read_ns)
         if self._is_silenced() and self._exchange.fill_count > self._fills_when_silenced:
             self._fills_when_silenced = self._exchange.fill_count
             self._trouble("unpushed_report")

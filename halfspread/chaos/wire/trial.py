@@ -174,7 +174,8 @@ class _WireTrial:
         return is_whole and self._process.is_running and not self._process.is_stopping
 
     def _has_recovered(self, from_ns: int) -> bool:
-        calm_ns = max(from_ns, *self.referee.evidence.troubled_until_ns.values())
+        venues_ns = (mishaps.troubled_until_ns for mishaps in self._mishaps.values())
+        calm_ns = max(from_ns, *venues_ns, *self.referee.evidence.troubled_until_ns.values())
         is_calm = time.time_ns() > calm_ns and not any(mishaps.has_twin for mishaps in self._mishaps.values())
         return is_calm and self._takes_commands() and self.referee.is_settled
 
