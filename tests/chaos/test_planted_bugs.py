@@ -130,7 +130,7 @@ PLANTS = [
     (plants.client_ids_start_again_after_a_restart, "order placed twice", ladder(), 0),
     (plants.unanswered_orders_wait_for_ever, "orders", ladder(), 5),
     (plants.stop_does_not_cancel, "shutdown", ladder(), 28),
-    (STREAM_DOWN, "blind quote", ladder(), 53),
+    (STREAM_DOWN, "blind quote", ladder(), 101),
     (READ_TOO_OLD, "blind quote", ladder("execution.reconcile_interval_s=5"), 89),
     (BACKLOG, "blind quote", ladder(), 150),
     (plants.no_read_after_a_reconnect, "blind quote", ladder(), 30),
