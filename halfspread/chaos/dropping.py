@@ -5,6 +5,8 @@ Cancelling the orders there is the live shell's job. Here they stay, as they do 
 
 import random
 
+from halfspread.chaos.oracles.evidence import Evidence
+from halfspread.chaos.oracles.market_record import MarketRecord
 from halfspread.chaos.oracles.referee import Referee
 from halfspread.engine.checkpoint import Checkpoint
 from halfspread.engine.units import MINUTE
@@ -38,16 +40,19 @@ class Dropping:
         return bool(self.market) and self._evidence.now_ns() < self._dropped_ns + _LONGEST_ABSENCE_NS
 
     def _spare_markets(self, saved: Checkpoint) -> list[str]:
-        """Those that were traded, and that neither their venue nor any strategy needs."""
-        markets = self._evidence.markets
-        if not all(market.is_built_in for market in markets.values()):
-            return []
-        named = {str(value).casefold() for m in markets.values() for value in m.plan.parameters.values()}
-        return [
-            name
-            for name, market in markets.items()
-            if saved.markets[name].has_ledger
-            and sum(bool(m.plan.strategy) for m in self._evidence.accounts[market.venue] if m is not market)
-            and name.casefold() not in named
-            and not market.parameter("hedge_market")
-        ]
+        return [m.name for m in spare_markets(self._evidence) if saved.markets[m.name].has_ledger]
+
+
+def spare_markets(evidence: Evidence) -> list[MarketRecord]:
+    """Those that neither their venue nor any strategy needs."""
+    markets = evidence.markets.values()
+    if not all(market.is_built_in for market in markets):
+        return []
+    named = {str(value).casefold() for market in markets for value in market.plan.parameters.values()}
+    return [
+        market
+        for market in markets
+        if any(other.plan.strategy for other in evidence.accounts[market.venue] if other is not market)
+        and market.name.casefold() not in named
+        and not market.parameter("hedge_market")
+    ]
