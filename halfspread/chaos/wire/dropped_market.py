@@ -11,20 +11,6 @@ from halfspread.config.model import Config
 from halfspread.engine.units import plain
 
 
-def droppable_markets(evidence: Evidence) -> list[MarketRecord]:
-    """Those whose venue has another, and that no strategy can be reading."""
-    markets = evidence.markets.values()
-    if not all(market.is_built_in for market in markets):
-        return []
-    named = {str(value).casefold() for market in markets for value in market.plan.parameters.values()}
-    return [
-        market
-        for market in markets
-        if market.plan.strategy and len(evidence.accounts[market.venue]) > 1
-        if market.name.casefold() not in named and not market.parameter("hedge_market")
-    ]
-
-
 def without(config: Config, market: MarketRecord) -> Config:
     settings = config.venues[market.venue]
     symbols = tuple(symbol for symbol in settings.symbols if symbol != market.instrument.symbol)

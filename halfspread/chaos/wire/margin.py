@@ -43,13 +43,12 @@ class LiquidationHalt:
 
     def __init__(self, evidence: Evidence, venue: str, exchange: Exchange) -> None:
         self._evidence, self._venue = evidence, venue
-        self._markets = evidence.accounts[venue]
         self._announced_ns = NEVER
         tell_referee = exchange.on_liquidation
 
         def on_liquidation() -> None:
             is_listening = evidence.died_ns == NEVER and evidence.now_ns() > evidence.started_ns + NEWS_NS
-            if is_listening and evidence.is_clear(*self._markets):
+            if is_listening and evidence.is_clear(*evidence.accounts[venue]):
                 self._announced_ns = evidence.now_ns()
             tell_referee()  # To which it is a fault that excuses everything for a while.
 
@@ -64,6 +63,6 @@ class LiquidationHalt:
         # Its own fills count as trouble too, in the same instant.
         is_disturbed = evidence.troubled_until_ns[self._venue] > announced_ns
         is_overruled = evidence.stopping or max(evidence.resumed_ns, evidence.started_ns) > announced_ns
-        is_halted = all(market.status and market.status.state == "halted" for market in self._markets)
+        is_halted = all(market.is_halted for market in evidence.accounts[self._venue])
         if not (is_halted or is_disturbed or is_overruled):
             evidence.violation("liquidation", self._venue, "the bot did not halt after one")

@@ -54,7 +54,6 @@ class WireMishaps:
         self._fired = self._faults.fired.copy()
         self._fills_when_silenced = 0
         self._books = BookFaults(name, server, dice, referee)
-        self.troubled_until_ns = 0  # By the venue's own faults, and not by the bot's deaths.
         self.twin: asyncio.Task[None] | None = None
 
     def strike(self) -> None:
@@ -78,25 +77,29 @@ class WireMishaps:
         fired = self._faults.fired
         for fault, name in _ON_CALLS.items():
             for _ in range(fired[name] - self._fired[name]):
-                self._trouble(fault, self._rules.request_timeout_ns + 5 * SECOND)
+                self._referee.trouble(self._name, fault, self._rules.request_timeout_ns + 5 * SECOND)
         self._fired = fired.copy()
-        for liquidation in self._exchange.liquidations[-1:]:  # Its fee may come only with a read.
-            read_ns = liquidation.time_ns - self._server.venue.skew_ns + self._rules.read_lag_ns + SECOND
-            self.troubled_until_ns = max(self.troubled_until_ns, read_ns)
         if self._is_silenced() and self._exchange.fill_count > self._fills_when_silenced:
             self._fills_when_silenced = self._exchange.fill_count
-            self._trouble("unpushed_report")
+            self._referee.trouble(self._name, "unpushed_report")
 
     def calm_down(self) -> None:
         for name in (*_ON_CALLS.values(), "skip_book"):
             self._faults.withdraw(name)
 
     @property
-    def has_twin(self) -> bool:
+    def is_over(self) -> bool:
+        """No twin is left, and reads can show the last liquidation, whose fee may come only with one."""
+        visible_ns = self._server.now_ns() - self._rules.read_lag_ns - SECOND
+        return not self._has_twin and all(past.time_ns < visible_ns for past in self._exchange.liquidations)
+
+    @property
+    def _has_twin(self) -> bool:
         return self.twin is not None and not self.twin.done()
 
     def _let_in_twin(self, market: SimMarket) -> None:
-        if not self.has_twin and self._dice.strikes("twin"):
+        is_watched = f"{self._name}:{market.instrument.symbol}" in self._referee.evidence.markets
+        if is_watched and not self._has_twin and self._dice.strikes("twin"):
             job = trade_as_twin(self._name, self._server, market, self._rules, self._referee)
             self.twin = asyncio.create_task(job)
 
@@ -106,13 +109,9 @@ class WireMishaps:
     def _stage(self, name: str, **fields: Any) -> None:
         self._server.stage(Fault(name, **fields))
 
-    def _trouble(self, fault: str, lasts_ns: int = 0, *, may_halt: bool = False) -> None:
-        self.troubled_until_ns = max(self.troubled_until_ns, self._referee.evidence.now_ns() + lasts_ns)
-        self._referee.trouble(self._name, fault, lasts_ns, may_halt=may_halt)
-
     def _strikes(self, fault: str, lasts_ns: int = 0) -> bool:
         if has_struck := self._dice.strikes(fault):
-            self._trouble(fault, lasts_ns)
+            self._referee.trouble(self._name, fault, lasts_ns)
         return has_struck
 
     def _network(self, market: SimMarket) -> None:
@@ -132,7 +131,7 @@ class WireMishaps:
                     # GaiaEx has only its lists, and halts if they stay wrong.
                     may_halt = fault == "frozen_reads" and not self._rules.pushes_fills
                     what = f"{name} {status or ''}".strip()
-                    self._trouble(what, int(seconds * SECOND), may_halt=may_halt)
+                    self._referee.trouble(self._name, what, int(seconds * SECOND), may_halt=may_halt)
         if self._strikes("disconnect", 2 * SECOND):
             self._stage(dice.choice(("disconnect", "disconnect", "malformed_frame")))
         if self._strikes("clock_step", 5 * SECOND):
@@ -172,7 +171,9 @@ class WireMishaps:
             name = "change_lot"
         self._relisted.add(market)
         self._stage(name, factor=factor, symbol=market.instrument.symbol)
-        self._trouble(f"{name} x{factor}", may_halt=self._server.kind.startswith("gaiaex"))
+        self._referee.trouble(
+            self._name, f"{name} x{factor}", may_halt=self._server.kind.startswith("gaiaex")
+        )
 
     def _transfers(self, market: SimMarket) -> None:
         dice, symbol = self._dice, market.instrument.symbol

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from halfspread.chaos.dice import Dice
+from halfspread.chaos.dropping import spare_markets
 from halfspread.chaos.market import harsh_market
 from halfspread.chaos.operator import Command, Operator
 from halfspread.chaos.oracles.evidence import RECOVERY_NS
@@ -17,7 +18,7 @@ from halfspread.chaos.oracles.market_record import MarketRecord
 from halfspread.chaos.oracles.referee import Referee
 from halfspread.chaos.readout import statuses_of
 from halfspread.chaos.trial import FUNDING_INTERVAL_NS, LOOK_NS, MIDNIGHT_NS, STORM_NS
-from halfspread.chaos.wire.dropped_market import check_start_without, droppable_markets, without
+from halfspread.chaos.wire.dropped_market import check_start_without, without
 from halfspread.chaos.wire.isolation import separate_nonces
 from halfspread.chaos.wire.margin import LiquidationHalt, leave_little_margin
 from halfspread.chaos.wire.mishaps import WireMishaps
@@ -26,7 +27,7 @@ from halfspread.chaos.wire.simulators import pointed_at, simulator_for
 from halfspread.chaos.wire.watchdog import Host
 from halfspread.config.model import Config
 from halfspread.engine.events import MarketData
-from halfspread.engine.instruments import SIDES, Instrument
+from halfspread.engine.instruments import Instrument
 from halfspread.engine.units import MS, NEVER, SECOND
 from halfspread.live.watchdog.switch import until
 from halfspread.sim.model.market import SimMarket
@@ -69,13 +70,13 @@ class _WireTrial:
         self._warm_up_ns, self._state_dir = warm_up_ns, state_dir
         self._operator = Operator(config, seed)
         self._servers: dict[str, SimServer] = {}
-        self._mishaps: dict[str, WireMishaps] = {}
+        self._mishaps: list[WireMishaps] = []
         self._jobs: list[asyncio.Task[None]] = []
         self._absence_ns = 5 * SECOND  # At most, before the next start.
         self._is_ending = False
         self._liquidation_halts: list[LiquidationHalt] = []
         self._dropped: MarketRecord | None = None  # The next start leaves it out.
-        self._is_market_away = False
+        self._away: MarketRecord | None = None  # This life of the bot does.
 
     async def run(self, instruments: list[Instrument]) -> Referee:
         self._start_ns = time.time_ns()
@@ -98,7 +99,7 @@ class _WireTrial:
                 await self._storm_calm_and_stop(jobs)
             finally:
                 self._process.kill()
-                jobs += [mishaps.twin for mishaps in self._mishaps.values() if mishaps.twin]
+                jobs += [mishaps.twin for mishaps in self._mishaps if mishaps.twin]
                 for job in jobs:
                     job.cancel()
                 await asyncio.wait([*jobs, self._process.task, *self._host.lose()])
@@ -106,7 +107,13 @@ class _WireTrial:
 
     def _start_bot(self) -> None:
         config = self._wired_config()
-        self._is_market_away = self._dropped is not None
+        if self._dropped is not self._away:
+            saved = self._process.read_checkpoint().markets
+            if self._away:
+                self.referee.on_return(self._away.name, saved[self._away.name])
+            if self._dropped:
+                self.referee.on_drop(self._dropped.name, saved[self._dropped.name])
+            self._away = self._dropped
         config = without(config, self._dropped) if self._dropped else config
         self._process = WireProcess(config, self.referee, self._host)
 
@@ -119,7 +126,7 @@ class _WireTrial:
         self.referee = referee = Referee(config, exchanges, time.time_ns, has_watchdog=True)
         self._host = Host(referee)
         for name, server in self._servers.items():
-            self._mishaps[name] = WireMishaps(name, server, config.rules_for(name), self._dice, referee)
+            self._mishaps.append(WireMishaps(name, server, config.rules_for(name), self._dice, referee))
             self._liquidation_halts.append(LiquidationHalt(referee.evidence, name, server.exchange))
             if server.exchange.margin:
                 referee.note(name, "little_margin")
@@ -151,7 +158,7 @@ class _WireTrial:
         dice.is_storming = True
         await watch(lambda: False, storm_ns + STORM_NS)
         dice.is_storming = False
-        for mishaps in self._mishaps.values():
+        for mishaps in self._mishaps:
             mishaps.calm_down()
         if not await watch(self._takes_commands, time.time_ns() + 2 * RECOVERY_NS):
             referee.violation("recovery", "", "the bot never started again")
@@ -170,21 +177,21 @@ class _WireTrial:
             await watch(self._process.task.done, NEVER)
 
     def _takes_commands(self) -> bool:
-        is_whole = not (self._dropped or self._is_market_away)
+        is_whole = not (self._dropped or self._away)
         return is_whole and self._process.is_running and not self._process.is_stopping
 
     def _has_recovered(self, from_ns: int) -> bool:
-        venues_ns = (mishaps.troubled_until_ns for mishaps in self._mishaps.values())
-        calm_ns = max(from_ns, *venues_ns, *self.referee.evidence.troubled_until_ns.values())
-        is_calm = time.time_ns() > calm_ns and not any(mishaps.has_twin for mishaps in self._mishaps.values())
+        calm_ns = max(from_ns, *self.referee.evidence.troubled_until_ns.values())
+        is_calm = time.time_ns() > calm_ns and all(mishaps.is_over for mishaps in self._mishaps)
         return is_calm and self._takes_commands() and self.referee.is_settled
 
     def _look(self) -> None:
-        for mishaps in self._mishaps.values():
+        for mishaps in self._mishaps:
             mishaps.tell_what_struck()
-            # A silent stream does no harm until there is a fill, which the last stop may bring.
-            if self._is_ending and mishaps.troubled_until_ns > self.referee.evidence.stopped_ns:
-                self._process.stopped_in_storm = True
+        evidence = self.referee.evidence
+        # The last stop may bring a liquidation, or the first fill that a silent stream hides.
+        if self._is_ending and max(evidence.venue_trouble_ns.values()) > evidence.stopped_ns:
+            self._process.stopped_in_storm = True
         for name, server in self._servers.items():
             for count, check in _OFFENCES.items():
                 # A stamp that is refused after the venue's clock has jumped counts as a nonce error.
@@ -192,9 +199,7 @@ class _WireTrial:
                     self.referee.violation(
                         check, name, f"the simulator has counted {count.replace('_', ' ')}"
                     )
-        # The oracles of status know only the whole config, so they wait until the market is back.
-        has_status = self._process.is_running and not self._is_market_away
-        self.referee.look(statuses_of(self._process.bot.engine) if has_status else None)
+        self.referee.look(statuses_of(self._process.bot.engine) if self._process.is_running else None)
         for halt in self._liquidation_halts:
             halt.look()
 
@@ -210,12 +215,12 @@ class _WireTrial:
             self._start_bot()
 
     async def _strike_each_second(self) -> None:
-        dice, droppable = self._dice, droppable_markets(self.referee.evidence)
+        dice, droppable = self._dice, spare_markets(self.referee.evidence)
         while True:
             await asyncio.sleep(dice.uniform(0.5, 1.5))
             if not dice.is_storming:
                 continue
-            for mishaps in self._mishaps.values():
+            for mishaps in self._mishaps:
                 mishaps.strike()
             if not self._takes_commands():
                 continue
@@ -236,7 +241,6 @@ class _WireTrial:
     async def _drop_market(self, market: MarketRecord) -> None:
         """Ends this life of the bot, and lets it live one without the market."""
         referee, evidence, last = self.referee, self.referee.evidence, self._process
-        referee.note(market.name, "dropped_market")
         self._dropped = market
         await self._end_life()
         ended_ns, last_known_size = time.time_ns(), last.read_checkpoint().markets[market.name].size
@@ -247,9 +251,8 @@ class _WireTrial:
             if is_left:
                 referee.note(market.name, fault)
         await until(lambda: self._process.is_trading)
-        is_excused = self._mishaps[market.venue].troubled_until_ns > ended_ns
+        is_excused = evidence.venue_trouble_ns[market.venue] > ended_ns
         check_start_without(market, evidence, self._process.alerts, last_known_size, is_excused=is_excused)
-        market.outside_size += max(map(market.worst_position, SIDES))  # No limit covers it.
         await asyncio.sleep(self._dice.uniform(3, 25))
         self._dropped = None
         await self._end_life()

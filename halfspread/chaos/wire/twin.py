@@ -46,7 +46,7 @@ async def trade_as_twin(
     patience_ns = int(_TELLING_READS * interval_s * SECOND) + ACTION_NS
     while evidence.now_ns() < max(began_ns, evidence.resumed_ns) + patience_ns:
         await quote_for(_REQUOTE_S)
-        if all(market.status and market.status.state == "halted" for market in markets):
+        if all(market.is_halted for market in evidence.accounts[name]):
             return
     is_undisturbed = evidence.is_clear(*markets) and evidence.stopped_ns < began_ns
     if is_undisturbed and interval_s < _LONGEST_TELLING_INTERVAL_S:
