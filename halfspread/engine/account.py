@@ -178,7 +178,7 @@ class Account:
         market.venue_position = report
         self.booked.trim(self._newest_fill_ns - _FILL_MEMORY_NS)
         if report and report.entry_price and market.entry.is_estimate and report.size == market.position.size:
-            market.entry = Entry(report.entry_price, False, market.entry.opened_ns)
+            market.entry.price, market.entry.is_estimate = report.entry_price, False
 
     def open_ledger(self, market: Market, size: Decimal, price: Decimal, now_ns: int) -> None:
         """Starts from what the account holds: on spot a baseline, and on perps a position."""

@@ -48,12 +48,22 @@ class LossMarks(msgspec.Struct):
     tripped_day: int = 0
 
 
+class LegParts(msgspec.Struct, frozen=True):
+    """One leg of a hedged position, and the entry prices of its hedged part and of the rest."""
+
+    size: float
+    hedged_size: float
+    hedged_price: float
+    bare_price: float
+
+
 class RiskCheckpoint(msgspec.Struct, frozen=True):
     """By scope: a market, a venue, or `*` for the whole bot."""
 
     halts: dict[str, str]
     loss_marks: dict[str, LossMarks]
     hedges: dict[str, list[str]] = {}  # By quoted market, the markets that hold its hedge.
+    legs: dict[str, LegParts] = {}
 
 
 class Checkpoint(msgspec.Struct, frozen=True):

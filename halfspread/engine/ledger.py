@@ -70,42 +70,20 @@ class Position(msgspec.Struct):
             self.trade_cash -= signed_size * price
 
 
-class Netting(msgspec.Struct):
-    """Trades in a row, which count as one: their net size, at that size's average price."""
-
-    size_before: Decimal
-    entry_price_before: Decimal
-    price: Decimal = ZERO
-
-
 class Entry(msgspec.Struct):
     """Where and when the open position was entered. Unlike `Position.cost`, it outlasts a run."""
 
     price: Decimal = ZERO
     is_estimate: bool = False  # Some of the position came with no fill, and so with no price.
     opened_ns: int = 0  # 0 while flat.
-    netting: Netting | None = None
 
     def trade(self, before: Decimal, after: Decimal, price: Decimal, *, is_estimate: bool) -> None:
-        if before * after <= 0:
-            self.is_estimate, self.opened_ns = is_estimate, 0
-        elif abs(after) > abs(before):
-            self.is_estimate |= is_estimate
-        if net := self.netting:
-            net_before, net_after = (EXACT.subtract(size, net.size_before) for size in (before, after))
-            net.price = _averaged(net.price, net_before, net_after, price)
-            self.price = _averaged(net.entry_price_before, net.size_before, after, net.price)
-        else:
-            self.price = _averaged(self.price, before, after, price)
-
-
-def _averaged(entry_price: Decimal, before: Decimal, after: Decimal, price: Decimal) -> Decimal:
-    with localcontext(EXACT):
-        if before * after <= 0:
-            return price
-        if abs(after) <= abs(before):
-            return entry_price
-        return ((entry_price * before + price * (after - before)) / after).quantize(_COST_STEP)
+        with localcontext(EXACT):
+            if before * after <= 0:
+                self.price, self.is_estimate, self.opened_ns = price, is_estimate, 0
+            elif abs(after) > abs(before):
+                self.price = ((self.price * before + price * (after - before)) / after).quantize(_COST_STEP)
+                self.is_estimate |= is_estimate
 
 
 class BookedEntries:

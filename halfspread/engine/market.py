@@ -17,6 +17,9 @@ from halfspread.engine.reasons import NO_REASON, Reason
 from halfspread.engine.units import EXACT, SECOND, ZERO
 
 _MAX_REASONS = 64
+_NEAR_BID = (
+    0.98  # Of the reference price. A lower one may be a stub order, which must not make dust of a position.
+)
 _QUOTING = str(Reason.QUOTING)
 
 
@@ -129,7 +132,7 @@ class Market:
     def is_tradeable(self, lots: int) -> bool:
         instrument, bid_ticks = self.instrument, self.prices.bids.best
         ticks = round(self.prices.reference / instrument.tick_float)
-        if 0 < bid_ticks < ticks:  # A sale gets no more than the bid.
+        if ticks * _NEAR_BID < bid_ticks < ticks:  # A sale gets no more than the bid.
             ticks = bid_ticks
         return instrument.meets_minimum(ticks, lots) if ticks else lots >= instrument.min_lots
 

@@ -23,6 +23,7 @@ _GAPING_SPREAD = 400 * BPS  # One side of such a book may be a stub order, far f
 _HOLLOW_WIDENING = 2  # A spread that grows by more than this factor at once has lost a side's levels.
 _HOLLOW_SLACK = 0.25  # Of the hole: how far the side that stayed may move meanwhile.
 _HOLLOW_PATIENCE_NS = 3 * SECOND  # After so long, that is what the market is like.
+_STUB_PATIENCE_NS = 15 * SECOND
 _FIRST_MARK_WAIT_NS = 5 * SECOND
 _ALIKE_RATIO = 1.25
 
@@ -30,11 +31,6 @@ _ALIKE_RATIO = 1.25
 def are_alike(price: float, other_price: float) -> bool:
     """Prices further apart than this are of different things, or in different units."""
     return max(price, other_price) <= _ALIKE_RATIO * min(price, other_price)
-
-
-def _first_near(expected: float, *prices: float) -> float:
-    """One that is far from the expected price may be a stub order's. If all are, the expected one stands."""
-    return next((p for p in prices if abs(p - expected) <= expected * _GAPING_SPREAD / 2), expected)
 
 
 @functools.lru_cache(maxsize=256)
@@ -58,7 +54,7 @@ class Prices:
         self._last_touch = (0.0, 0.0)  # Of that book.
         self._mark_then = 0.0
         self._sound_mid = 0.0
-        self._sound_ns = 0
+        self._sound_ns = self._borne_out_ns = self._held_ns = 0
         self._old_book_ns = -1  # The receive time of a book that has been found stale or late.
 
     def open_book(self, instrument: Instrument, book: OrderBook) -> None:
@@ -123,13 +119,14 @@ class Prices:
         elif book_problem is Reason.BOOK_ONE_SIDED:
             if is_impatient and (best := (self.bids.best or self.asks.best) * self._tick):
                 self.sound_spread = math.inf  # That is all the market there is.
-                self._last_reference = _first_near(self._last_reference or best, best)
+                self._last_reference = self._first_near(self._last_reference or best, best)
         elif book_problem:  # The wait for a hollow book to fill again starts when it comes back.
             self._sound_ns = now_ns
         if self.book.recv_ns != self._last_book_ns and not self._is_book_unusable():
             self._last_book_ns = self.book.recv_ns
             self._last_reference = self.reference
             self._last_touch = self.bids.best * self._tick, self.asks.best * self._tick
+            self._doubt_a_held_price(now_ns)
             self._mark_then = float(self.last_mark.price) if self.last_mark else 0.0
             self._first_book_ns = self._first_book_ns or now_ns
         self._has_waited = 0 < self._first_book_ns < now_ns - _FIRST_MARK_WAIT_NS or self.is_settled
@@ -148,6 +145,10 @@ class Prices:
             return False
         slack = (ask - bid) * _HOLLOW_SLACK
         return bid - slack <= self._sound_mid <= ask + slack
+
+    def has_just_vanished(self, side: Side) -> bool:
+        """The book is hollow, and this is the side that has lost its levels."""
+        return self.is_hollow and (self.reference - self.twice_mid_ticks * self._tick / 2) * side > 0
 
     @property
     def reference(self) -> float:
@@ -192,7 +193,19 @@ class Prices:
         (old_bid, old_ask), mid = self._last_touch, (bid + ask) / 2
         shared_move = sorted((0.0, bid - old_bid, ask - old_ask))[1] if old_bid and old_ask else 0.0
         expected = self._last_reference + shared_move
-        return min(max(_first_near(expected, mid, bid, ask), bid), ask)
+        return min(max(self._first_near(expected, mid, bid, ask), bid), ask)
+
+    def _first_near(self, expected: float, *prices: float) -> float:
+        """One far from the expected price may be a stub order's. If all are, the expected one stands."""
+        reach = expected * _GAPING_SPREAD / 2 * (1 + self._held_ns / _STUB_PATIENCE_NS)
+        return next((price for price in prices if abs(price - expected) <= reach), expected)
+
+    def _doubt_a_held_price(self, now_ns: int) -> None:
+        """The longer that nothing bears the reference price out, the further off a side may be and count."""
+        bid, ask = self._last_touch
+        if self.mark or self._last_reference in (bid, ask, (bid + ask) / 2) or not self._borne_out_ns:
+            self._borne_out_ns = now_ns
+        self._held_ns = now_ns - self._borne_out_ns
 
     def _has_widened(self, spread: float) -> bool:
         return spread > _HOLLOW_WIDENING * self.sound_spread + self._tick / 2

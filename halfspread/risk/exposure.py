@@ -151,9 +151,10 @@ class ExposureStage:
         for source in self._strategies:
             self._drop_wishes(source, market)
 
-    def on_fill(self, market: Market, *, is_ours: bool) -> None:
+    def on_fill(self, market: Market, price: float, *, is_ours: bool) -> None:
         legs = self._hedges.legs_of(market)
-        legs.on_fill(market)
+        if len(legs.markets) > 1:
+            legs.gain.follow(market, price)
         if is_ours and (len(legs.markets) > 1 or market in self._hedges.hedged_on):
             self._work.setdefault(legs, _Work()).owes_hedge = True
 
@@ -258,18 +259,26 @@ class ExposureStage:
         return takes
 
     def _grant(self, source: Market, wish: Wish, now_ns: int) -> tuple[Market, WantedTake | Reason]:
-        """A take that does more than reduce goes whole if it passes the checks, and else in part."""
+        """A take that does more than reduce goes whole if it passes the checks and has room, else in part."""
         market, asked = wish.market, wish.take
         side, in_full = asked.side, self._hedges.in_full.get(source) is market
+        # The strategy cannot see a hedge that is on its way to another market.
+        if wish.is_hedge and (sent_lots := self._hedges.lots_on_their_way(source, market, side)):
+            if not market.is_tradeable(asked.lots - sent_lots):
+                return market, Reason.IN_FLIGHT
+            asked = asked._replace(lots=asked.lots - sent_lots)
         lots = min(asked.lots, market.closing_lots(side)) if asked.reduce_only else asked.lots
         if not market.instrument.meets_minimum(asked.price_ticks, lots) and not market.is_tradeable(lots):
             return market, Reason.BELOW_MINIMUM
         reducing_lots, reason = self._reducing_lots(market, side, now_ns)
         if lots > reducing_lots and not in_full:
             opening = wish.refusal or self._guard.screen_take(market, asked, is_hedge=wish.is_hedge)
-            if isinstance(opening, WantedTake) and opening.lots > reducing_lots:
-                return market, opening
             if not market.is_tradeable(reducing_lots):
+                return market, opening
+            # Only an exit clears our quotes out of its way.
+            if isinstance(opening, WantedTake) and reducing_lots < opening.lots <= self._guard.room_lots(
+                market, opening
+            ):
                 return market, opening
         if reason:
             return market, reason

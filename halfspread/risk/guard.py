@@ -149,9 +149,9 @@ class RiskGuard:
         held = {
             m.name: [h.name for h in hedges if not h.is_flat] for m, hedges in self.hedges.hedged_on.items()
         }
-        return RiskCheckpoint(
-            *self.halts.checkpoint(), {name: hedges for name, hedges in held.items() if hedges}
-        )
+        hedges = {name: hedges for name, hedges in held.items() if hedges}
+        legs = {m.name: parts for legs in self.hedges.groups for m, parts in legs.gain.parts.items()}
+        return RiskCheckpoint(*self.halts.checkpoint(), hedges, legs)
 
     def restore(self, saved: RiskCheckpoint, dropped_pnl: dict[str, Decimal], now_ns: int) -> None:
         self.halts.restore(saved, dropped_pnl, now_ns)
@@ -164,6 +164,9 @@ class RiskGuard:
                 if hedge is None or self.hedges.in_full.get(market, hedge) is not hedge:
                     message = f"{name} still holds a hedge of {market.name}, and is no longer hedged on"
                     self._bus.publish(Alert(now_ns, "error", "risk", f"{message}: close it yourself"))
+        for legs in self.hedges.groups:
+            if len(legs.markets) > 1 and all(market.name in saved.legs for market in legs.markets):
+                legs.gain.parts = {market: saved.legs[market.name] for market in legs.markets}
 
     def _hedgeable_lots(self, market: Market) -> dict[Side, int] | None:
         """Where every fill must be hedged, no quote is larger than the hedge market has room for."""

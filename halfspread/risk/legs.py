@@ -1,12 +1,13 @@
 """Markets whose positions offset each other. One that is not hedged is a group of one leg."""
 
+import math
 from decimal import Decimal
 
 from halfspread.engine.instruments import Side
-from halfspread.engine.ledger import Netting
 from halfspread.engine.market import Market
 from halfspread.engine.prices import are_alike
 from halfspread.engine.units import SECOND
+from halfspread.risk.pair_gain import PairGain
 
 _LEAD_NS = 2 * SECOND  # How far one venue's price may run ahead of another's.
 
@@ -15,6 +16,7 @@ class Legs:
     def __init__(self, markets: list[Market]) -> None:
         self.markets = markets
         self.factors: dict[Market, float] = {}  # For a hedge market whose unit is a part of the quoted one's.
+        self.gain = PairGain(markets, self.factors)
         # Each leg's lowest and highest price, in this stretch of time and the one before.
         self._ranges: list[dict[Market, tuple[float, float]]] = [{}, {}]
         self._stretch_ns = 0
@@ -47,8 +49,7 @@ class Legs:
         if len(self.markets) == 1:
             return
         for leg in self.markets:
-            if leg.entry.netting is None:
-                self._renew_netting(leg)
+            self.gain.follow(leg, leg.prices.reference)  # For what has moved it with no fill.
         held = [leg for leg in self.markets if leg.position_size and leg.can_be_judged]
         if all(leg.prices.reference_ns > self._stretch_ns + _LEAD_NS for leg in held):
             self._ranges, self._stretch_ns = [{}, self._ranges[0]], now_ns
@@ -56,16 +57,6 @@ class Legs:
             price = leg.prices.reference
             low, high = self._ranges[0].get(leg, (price, price))
             self._ranges[0][leg] = (min(low, price), max(high, price))
-
-    def on_fill(self, market: Market) -> None:
-        for leg in self.markets:
-            if leg is not market:
-                self._renew_netting(leg)
-
-    def _renew_netting(self, leg: Market) -> None:
-        """Fills that cancel out before the other legs follow must not move this one's entry price alone."""
-        is_hedged = any(other is not leg and not other.is_flat for other in self.markets)
-        leg.entry.netting = Netting(leg.position.size, leg.entry.price) if is_hedged else None
 
     def risk_pnl(self, market: Market) -> Decimal:
         """After a start, a leg that cannot be judged yet is taken to have moved as one that can."""
@@ -113,6 +104,17 @@ class Hedges:
         hedge = self.in_full.get(market)
         return hedge is not None and any(not (m is hedge or m.is_flat) for m in self.hedged_on[market])
 
+    def lots_on_their_way(self, market: Market, hedge: Market, side: Side) -> int:
+        """In this hedge market's lots, the immediate orders on that side in the market's other ones."""
+        legs, others = self._legs[market], [m for m in self.hedged_on.get(market, ()) if m is not hedge]
+        worth = sum(
+            order.exposure_lots * other.instrument.lot_float * legs.weight(other)
+            for other in others
+            for order in other.orders.values()
+            if order.immediate and order.side is side
+        )
+        return round(worth / (legs.weight(hedge) * hedge.instrument.lot_float or math.inf))
+
     def link(self, market: Market, hedge: Market) -> None:
         ours, theirs = self._legs[market], self._legs[hedge]
         if hedge is not market and hedge not in self.hedged_on.setdefault(market, []):
@@ -120,5 +122,6 @@ class Hedges:
         if ours is not theirs:
             ours.markets += theirs.markets
             ours.factors |= theirs.factors
+            ours.gain.parts |= theirs.gain.parts
             self._legs |= dict.fromkeys(theirs.markets, ours)
             self.groups.remove(theirs)

@@ -51,6 +51,10 @@ class PreTradeChecks:
         room, side, ticks = self._room, take.side, take.price_ticks
         if not room.account.rules.immediate_orders:
             return Reason.NO_IMMEDIATE_ORDERS
+        if self._has_no_price():
+            return Reason.BOOK_ONE_SIDED
+        if self._market.prices.has_just_vanished(side.opposite):
+            return Reason.BOOK_HOLLOW
         if not self._within_band(ticks):
             return Reason.PRICE_BAND
         lots, reason = self._sized(ticks, take.lots)

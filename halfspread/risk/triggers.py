@@ -21,10 +21,12 @@ def triggered(rules: ExitRules, market: Market, legs: Legs, now_ns: int) -> Caus
     if market.is_flat or not all(leg.can_be_judged and leg.prices.reference for leg in legs.markets):
         return None
     if rules.stop_loss_bps or rules.take_profit_bps:
-        gain = sum([m.position_size * (m.prices.reference - float(m.entry.price)) for m in legs.markets])
-        below, above = legs.pnl_doubt()
+        size, entry_price = market.position_size, float(market.entry.price)
+        gain, below, above = size * (market.prices.reference - entry_price), 0.0, 0.0
+        if len(legs.markets) > 1:
+            size, gain, (below, above) = legs.gain.size_in(market), legs.gain.amount, legs.pnl_doubt()
         # Shaved, so that float residue does not decide about a price right on the line.
-        one_bps = abs(market.position_size) * float(market.entry.price) * BPS * (1 - 1e-9)
+        one_bps = abs(size) * entry_price * BPS * (1 - 1e-9)
         if rules.stop_loss_bps and gain + above <= -rules.stop_loss_bps * one_bps:
             return Cause.STOP_LOSS
         if rules.take_profit_bps and gain - below >= rules.take_profit_bps * one_bps:

@@ -1,6 +1,7 @@
 """What the single-venue strategies share: order size, fair price, skew, and when to close the position."""
 
 from abc import abstractmethod
+from collections import defaultdict
 from typing import Annotated
 
 import msgspec
@@ -13,7 +14,7 @@ from halfspread.engine.units import BPS
 from halfspread.engine.view import MarketView
 from halfspread.strategies.built_in import BuiltIn
 from halfspread.strategies.leader import Basis
-from halfspread.strategies.prices import OWN_PRICES, fair_price, is_market_name
+from halfspread.strategies.prices import OWN_PRICES, SteadyMid, fair_price, is_market_name
 
 Levels = Annotated[int, msgspec.Meta(ge=1, le=100)]
 
@@ -27,6 +28,7 @@ class Maker(BuiltIn):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._bases: dict[tuple[str, float], Basis] = {}  # One at a time, so that a reload starts it afresh.
+        self._steady_mids: defaultdict[str, SteadyMid] = defaultdict(SteadyMid)
         if self.fair_price.lower() not in OWN_PRICES and not is_market_name(self.fair_price):
             raise ValueError(f'fair_price must be one of: {", ".join(OWN_PRICES)}, or "venue:symbol"')
 
@@ -38,7 +40,7 @@ class Maker(BuiltIn):
         if isinstance(fair, Withhold):
             return [fair]
         if ":" in self.fair_price:  # Another market's.
-            fair *= self.price_factor
+            fair = self.steady_mid(market.other(self.fair_price)) * self.price_factor
             fair *= self._basis(market, fair)
         size = self.order_size or self.order_notional / fair
         centre = fair * (1 - self.skew_bps * BPS * market.position / size)
@@ -48,13 +50,18 @@ class Maker(BuiltIn):
     def make_quotes(self, market: MarketView, fair: float, centre: float, size: float) -> list[Intent]:
         """`centre` is the fair price shifted against the inventory."""
 
+    def steady_mid(self, market: MarketView) -> float:
+        """For whatever remembers a price or follows another market's, which a stub order would spoil."""
+        return self._steady_mids[market.name].update(market)
+
     def _basis(self, market: MarketView, outside_price: float) -> float:
         if self.basis_half_life_s is None:
             return 1.0
         key = (self.fair_price, self.price_factor)
         self._bases = {key: self._bases.get(key) or Basis()}
-        ratio, spread = market.mid / outside_price, (market.best_ask - market.best_bid) / market.mid
-        return self._bases[key].update(market.time_s, ratio, spread, self.basis_half_life_s)
+        return self._bases[key].update(
+            market.time_s, self.steady_mid(market) / outside_price, self.basis_half_life_s
+        )
 
 
 def quote_at(market: MarketView, side: Side, price: float, size: float) -> Quote:

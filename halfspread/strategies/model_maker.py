@@ -35,7 +35,7 @@ class ModelMaker(Maker):
     def make_quotes(self, market: MarketView, fair: float, centre: float, size: float) -> list[Intent]:
         if market.time_s - self._estimates.time_s > _FORGET_AFTER_S:
             self._estimates = Estimates()
-        self._estimates.on_mid(market.time_s, market.mid, self.half_life_s)
+        self._estimates.on_mid(market.time_s, self.steady_mid(market), self.half_life_s)
         if reason := self._not_ready():
             return [Withhold(reason)]
         half_spread_bps, shift_bps = self.half_spread_and_shift_bps(self._estimates)

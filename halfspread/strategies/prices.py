@@ -1,9 +1,28 @@
 """The fair price to quote around."""
 
+import math
+
 from halfspread.engine.strategy import Withhold
+from halfspread.engine.units import BPS
 from halfspread.engine.view import MarketView
 
 OWN_PRICES = ("mid", "microprice", "mark")
+_SUDDEN_WIDENING = 20 * BPS
+_WIDENING_EACH_S = 1 * BPS
+
+
+class SteadyMid:
+    """A market's mid. While its spread has suddenly opened, it is the price from before, held within it."""
+
+    def __init__(self) -> None:
+        self._price, self._spread, self._time_s = 0.0, math.inf, 0.0
+
+    def update(self, market: MarketView) -> float:
+        bid, ask, mid, time_s = market.best_bid, market.best_ask, market.mid, market.time_s
+        if (ask - bid) / mid <= self._spread + _SUDDEN_WIDENING + (time_s - self._time_s) * _WIDENING_EACH_S:
+            self._price, self._spread, self._time_s = mid, (ask - bid) / mid, time_s
+        self._price = min(max(self._price, bid), ask)
+        return self._price
 
 
 def is_market_name(text: str) -> bool:

@@ -1,5 +1,7 @@
 """A hedged pair that has lost nothing is neither halted nor stopped out."""
 
+import random
+
 import pytest
 
 from halfspread import Side
@@ -65,17 +67,16 @@ def test_a_quick_restart_does_not_halt_a_pair_whose_venues_are_trusted_at_differ
 
 
 @pytest.mark.parametrize("first", [Side.BUY, Side.SELL])
-def test_fills_that_cancel_out_leave_the_entry_price_and_hide_no_real_loss(first):
+def test_fills_that_cancel_out_hide_no_real_loss(first):
     world = World("strategy.stop_loss_bps=30", text=PAIR)
     world.fill(Side.BUY)
     world.play(2)
-    entry_price = world.view().entry_price
     world.slide(100, 97, 60)
     world.play(5)
     for side in (first, first.opposite) * 3:
         world.fill(side, lots=9)
         world.play(3)
-    assert world.view().entry_price == entry_price
+    assert closings(world) == []
     world.move(96.5, A)
     world.play(10)
     assert any("stop loss" in message for message in world.alerts())
@@ -90,3 +91,68 @@ def test_a_loss_between_the_legs_while_the_bot_was_down_still_halts_it():
     world.move(100, A, half_spread=0.03)
     world.play(15)
     assert world.state() == ("halted", "drawdown limit")
+
+
+def closings(world):
+    return [message for message in world.alerts() if message.startswith("closing")]
+
+
+@pytest.mark.parametrize(
+    ("rule", "price"),
+    [("stop_loss_bps", 100), ("stop_loss_bps", 100.6), ("take_profit_bps", 100), ("take_profit_bps", 99.4)],
+)
+def test_a_fill_that_shrinks_a_pair_after_a_drift_does_not_close_the_rest(rule, price):
+    world = World(f"strategy.{rule}=30", "strategy.order_size=1", text=PAIR)
+    for _ in range(2):
+        world.fill(Side.BUY)
+        world.play(2)
+    world.slide(100, price, 30)
+    world.play(10)
+    assert (world.position(A), world.position(HEDGE), closings(world)) == (2, -2, [])
+    assert world.pnl() + world.pnl(HEDGE) == pytest.approx(0.2, abs=0.01)  # 10 bps.
+
+    world.fill(Side.SELL)
+    world.play(5)
+
+    assert (world.position(A), world.position(HEDGE), closings(world)) == (1, -1, [])
+
+
+@pytest.mark.parametrize("hedge_lot", ["0.01", "1"])
+def test_a_round_trip_that_is_hedged_to_the_lot_leaves_no_loss_behind(hedge_lot):
+    world = World("strategy.order_size=1.5", text=PAIR, lots={HEDGE: hedge_lot})
+    world.fill(Side.BUY, lots=100)
+    world.play(2)
+    world.slide(100, 105, 80)
+    world.play(30)
+    for side in (Side.BUY, Side.SELL):
+        world.fill(side)
+        world.play(6)
+    assert world.pnl() + world.pnl(HEDGE) > 0
+
+    world.reload("strategy.stop_loss_bps=30")
+    world.play(5)
+
+    assert (world.position(A), world.position(HEDGE), closings(world)) == (1, -1, [])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_only_a_move_between_the_legs_stops_a_pair_however_it_has_traded_and_restarted(seed):
+    dice, price = random.Random(seed), 100
+    lots = {HEDGE: dice.choice(["0.01", "0.1"])}
+    world = World(
+        "strategy.stop_loss_bps=40", "strategy.order_size=1.5", text=PAIR, lots=lots, held={A: 5, HEDGE: -5}
+    )
+    for _ in range(12):
+        world.slide(price, price := price + dice.choice([-0.5, 0.5, 1]), 10)
+        for _ in range(dice.randrange(1, 4)):
+            if world.resting(A, side := Side.SELL if world.position() > 5 else Side.BUY):
+                world.fill(side, lots=dice.choice([7, 60, 150]))
+            world.play(dice.choice([0.1, 2]))
+        assert closings(world) == []
+        if dice.random() < 0.2:
+            world.crash_and_restart()
+    world.play(20)
+    assert closings(world) == [] and world.position() > 3
+    world.move(price * 0.993, A)
+    world.play(10)
+    assert closings(world) == ["closing main:A: the stop loss is reached"]

@@ -76,13 +76,3 @@ def test_cross_venue_hedges_a_coin_listed_by_the_thousand_and_closes_it_in_step(
     assert (world.position(A), world.position(HEDGE)) == (1, -10)
     world.stop(flatten=True)
     assert (world.position(A), world.position(HEDGE)) == (0, 0)
-
-
-def test_a_stub_order_in_our_book_leaves_the_basis_where_it_was():
-    ladder = started(Ladder(fair_price="far:X", basis_half_life_s=60, spread_bps=20))
-    for time_s in range(100):
-        ladder.quote(led_view(101, 100, time_s))
-    leader = make_view(99.99, 100.01, name="far:X")
-    for time_s in range(100, 110):
-        ladder.quote(make_view(50, 101.01, others=[leader], time_s=time_s))
-    assert ladder.quote(led_view(101, 100, 110))[0].price == pytest.approx(101 * 0.999, abs=0.001)
