@@ -27,7 +27,8 @@ from halfspread.engine.units import SECOND
 from halfspread.live.demo import simulator_config
 from halfspread.live.observe.monitor import Monitor
 from halfspread.live.observe.web import web_server
-from halfspread.runs.journal.writer import journal_observer
+from halfspread.runs import row_writer
+from halfspread.runs.journal import writer as journal_writer
 from halfspread.runs.tables.writer import run_tables
 from halfspread.sim.model import synthetic
 from halfspread.sim.wire.faults import Fault
@@ -80,13 +81,15 @@ def is_flat(hourly: list[dict[str, int]]) -> bool:
 
 
 async def soak(kind: str, hours: int, folder: Path) -> bool:
+    # These threads keep real time. At their own pace, minutes of records would queue up between two writes.
+    journal_writer._WRITE_INTERVAL_S = row_writer._FLUSH_INTERVAL_S = 0.01
     server = slow_simulator(kind)
     await server.start()
     (folder / "bot.toml").write_text(simulator_config(server))
     bot = Bot(load_config(folder / "bot.toml", SLOW_QUOTING), live=True)
     bot.needs_watchdog = False
     bot.recorders += [
-        journal_observer(folder / "run", bot.config, live=True),
+        journal_writer.journal_observer(folder / "run", bot.config, live=True),
         run_tables(folder / "run", "soak"),
     ]
     async with web_server(Monitor(bot, "live"), "127.0.0.1", 0) as url, aiohttp.ClientSession(url) as session:
