@@ -150,7 +150,7 @@ class Engine:
         return (
             self.guard.stop_reason(market)
             or self.exposure.quote_reason(market)
-            or self.resting_problem(market)
+            or self._desk_of[market.name].resting_problem(market, self.now_ns)
         )
 
     def market_problem(self, market: Market) -> Reason:
@@ -159,8 +159,7 @@ class Engine:
 
     def resting_problem(self, market: Market) -> Reason:
         """Why no order may rest here, not even one that reduces the position."""
-        desk = self._desk_of[market.name]
-        return desk.data_problem(market, self.now_ns) or desk.resting_problem(self.now_ns)
+        return self._desk_of[market.name].resting_problem(market, self.now_ns)
 
     def exit_problem(self, market: Market) -> Reason:
         """Why a strategy cannot work out an exit or a hedge from this market."""

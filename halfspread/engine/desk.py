@@ -35,10 +35,12 @@ class Desk:
             return Reason.READ_TOO_OLD
         return market.position_doubt or self.guard.book_problem(market, now_ns)
 
-    def resting_problem(self, now_ns: int) -> Reason:
-        """Why an order that rested could not be moved or cancelled in time."""
-        blocked_ns = self.account.limiter.blocked_until_ns(Priority.QUOTE)
-        if blocked_ns and blocked_ns > now_ns + _LONGEST_FROZEN_NS:
+    def resting_problem(self, market: Market, now_ns: int) -> Reason:
+        """The same, or why an order that rested could not be moved or cancelled in time."""
+        if problem := self.data_problem(market, now_ns):
+            return problem
+        limiter = self.account.limiter
+        if limiter.back_off_ends_ns > now_ns and limiter.back_off_ends_ns - now_ns > _LONGEST_FROZEN_NS:
             return Reason.RATE_LIMIT
         if self.timer.protects(now_ns):
             return NO_REASON

@@ -115,7 +115,7 @@ class Instrument(msgspec.Struct, frozen=True, kw_only=True, dict=True):
         caps = [self.max_lots] if self.max_lots else []
         if self.max_notional:
             caps.append(int(self.max_notional / (self.price(ticks) * self.lot)))
-        return min(caps, default=None)
+        return min(caps) if caps else None
 
     def price_allowed(self, ticks: int) -> bool:
         return ticks >= self.min_ticks and (not self.max_ticks or ticks <= self.max_ticks)

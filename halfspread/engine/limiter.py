@@ -93,6 +93,7 @@ class Limiter:
             limit.name: _RefillingBucket(limit) if limit.refills else _Bucket(limit) for limit in limits
         }
         self._blocked_until_ns = [0] * len(Priority)
+        self.back_off_ends_ns = 0  # For quotes, which wait the longest.
         self._cancel_rounds = 0  # Turned away during the present back-off.
 
     def blocked_until_ns(self, priority: Priority) -> int:
@@ -142,6 +143,7 @@ class Limiter:
         is_new = now_ns >= blocked_ns[Priority.READ]
         for priority in (Priority.QUOTE,) if event.quotes_only else _ALL_BUT_CANCELS:
             blocked_ns[priority] = max(blocked_ns[priority], now_ns + event.wait_ns)
+        self.back_off_ends_ns = blocked_ns[Priority.QUOTE]
         if event.quotes_only:
             return
         if now_ns >= blocked_ns[Priority.CANCEL]:  # Else it was in flight with the one that began this gap.

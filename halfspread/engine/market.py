@@ -165,7 +165,7 @@ class Market:
         doubtful = False
         for order in self.orders.values():
             if order.side is side and not order.immediate:
-                if order.state is State.REPLACING or (order.state is State.OPEN and not order.cancel_wanted):
+                if (order.state is State.OPEN and not order.cancel_wanted) or order.state is State.REPLACING:
                     return _QUOTING
                 doubtful |= order.state is State.UNKNOWN
         if not self.wanted[side]:

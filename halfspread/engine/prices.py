@@ -203,7 +203,7 @@ class Prices:
     def _doubt_a_held_price(self, now_ns: int) -> None:
         """The longer that nothing bears the reference price out, the further off a side may be and count."""
         bid, ask = self._last_touch
-        if self.mark or self._last_reference in (bid, ask, (bid + ask) / 2) or not self._borne_out_ns:
+        if self.mark or self._last_reference in ((bid + ask) / 2, bid, ask) or not self._borne_out_ns:
             self._borne_out_ns = now_ns
         self._held_ns = now_ns - self._borne_out_ns
 

@@ -143,6 +143,7 @@ class RiskGuard:
     def retune(self, market: Market, limits: dict[str, Any]) -> None:
         self.rooms[market].retune(msgspec.convert(limits, RiskLimits))
         self._shares[market.instrument.venue].retune()
+        self.halts.retune()
         self._is_retuned = True
 
     def checkpoint(self) -> RiskCheckpoint:

@@ -15,6 +15,8 @@ from halfspread.risk.room import Room
 
 WHOLE_BOT = "*"
 
+_Doubt = tuple[list[Market], tuple[float, float]]  # Legs, and how far below and above their PnL may be.
+
 
 class Halts:
     """A scope is a market, a venue or the whole bot."""
@@ -66,12 +68,16 @@ class Halts:
     def review_losses(self, now_ns: int) -> None:
         pnls = self._pnls()
         doubts = [(legs.markets, legs.pnl_doubt()) for legs in self._hedges.groups if len(legs.markets) > 1]
-        counts = []
         # The same figures give the same counts, and what they trip has tripped.
-        inputs = (now_ns // DAY, pnls, doubts, [room.limits for room in self._rooms.values()])
-        if inputs == self._counted:
-            return
-        self._counted = inputs
+        if (inputs := (now_ns // DAY, pnls, doubts)) != self._counted:
+            self._counted = inputs
+            self._count_losses(pnls, doubts, now_ns)
+
+    def retune(self) -> None:
+        self._counted = None
+
+    def _count_losses(self, pnls: dict[Market, Decimal], doubts: list[_Doubt], now_ns: int) -> None:
+        counts = []
         for scope, markets in self._scopes.items():
             least = most = sum([pnls[market] for market in markets], self._dropped_pnl.get(scope, ZERO))
             for legs, (below, above) in doubts:

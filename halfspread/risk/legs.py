@@ -61,7 +61,7 @@ class Legs:
     def risk_pnl(self, market: Market) -> Decimal:
         """After a start, a leg that cannot be judged yet is taken to have moved as one that can."""
         pnl = market.risk_pnl
-        for leg in () if market.can_be_judged else self.markets:
+        for leg in self.markets if market.carried_size and not market.can_be_judged else ():
             if leg.can_be_judged and leg.carried_size and leg.carried_reference:
                 move = leg.prices.exact_reference / leg.carried_reference - 1
                 return pnl + market.carried_size * market.carried_reference * move

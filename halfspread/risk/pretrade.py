@@ -68,10 +68,12 @@ class PreTradeChecks:
 
     def quotes_over_limits(self, *, exactly: bool) -> list[Order]:
         """What rests is let differ from what is wanted, to keep its place in the queue. Not past a limit."""
-        market, room, drift = self._market, self._room, 1 if exactly else _DRIFT_ALLOWED
-        quotes = market.staying_quotes
-        if not quotes or (not exactly and self._plainly_fit(quotes)):
+        if not exactly and self._plainly_fit():
             return []
+        return self._over_limits(self._market.staying_quotes, exactly)
+
+    def _over_limits(self, quotes: list[Order], exactly: bool) -> list[Order]:
+        market, room, drift = self._market, self._room, 1 if exactly else _DRIFT_ALLOWED
         quotes.sort(key=lambda order: (not order.is_exit, -order.side * order.price_ticks))
         share = self._shares.share_of(market)
         cash, over, kept = share.cash * drift, [], []
@@ -97,12 +99,12 @@ class PreTradeChecks:
             over += [entry[-1] for entry in sorted(kept)[int(slots) :]]
         return over
 
-    def _plainly_fit(self, quotes: list[Order]) -> bool:
+    def _plainly_fit(self) -> bool:
         """The usual case, which must be quick: only the position limit applies, and it is not near."""
         room, market, most_orders, lots = self._room, self._market, self._room.limits.max_open_orders, 0
-        if self._shares.applies or room.reduce_only or (most_orders and len(quotes) > most_orders):
+        if self._shares.applies or room.reduce_only or (most_orders and len(market.orders) > most_orders):
             return False
-        for order in quotes:
+        for order in market.orders.values():
             if order.is_exit:
                 return False
             lots += order.lots

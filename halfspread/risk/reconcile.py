@@ -89,7 +89,8 @@ class AccountReconciler:
             self._alert(
                 f"{account.venue} has not been read for {seconds} s, so its quotes are pulled", now_ns
             )
-        return [request for request in (self._silence.poll(now_ns), self._next_read(now_ns)) if request]
+        reconnect, read = self._silence.poll(now_ns), self._next_read(now_ns)
+        return [request for request in (reconnect, read) if request] if reconnect or read else []
 
     def _next_read(self, now_ns: int) -> Sync | None:
         account = self._account

@@ -45,7 +45,7 @@ class VenueCursor(Matcher):
     def look_ahead(self, wants_snapshot: bool) -> None:
         """Sets `next_moment`. It must be called whenever the exchange may have changed."""
         track, first = self._track, self._played
-        if self.book.broken or self._liquidity.used or wants_snapshot:
+        if self.book.broken or wants_snapshot:
             self.next_moment, self._searched_for = track.moments[first], None
             return
         bid, ask = 0, NEVER
@@ -55,9 +55,11 @@ class VenueCursor(Matcher):
             elif order.price_ticks < ask:
                 ask = order.price_ticks
         due_ns, safe_prices = self._exchange.timer_due_ns, self._exchange.safe_prices(self._market)
-        if (sought := (bid, ask, due_ns, safe_prices)) == self._searched_for:
+        if (sought := (bid, ask, due_ns, safe_prices, *self._liquidity.used)) == self._searched_for:
             return
         end = min(first + _SEARCHED_EVENTS, len(track.offered))
+        if self._liquidity.used:
+            end = bisect_left(track.messages_before, self._next_change_to_used(), first, end + 1) - 1
         if first < end:
             matters = (track.offered[first:end] <= bid) | (track.wanted[first:end] >= ask)
             if safe_prices:
@@ -69,6 +71,14 @@ class VenueCursor(Matcher):
         if due_ns <= self._tape.moment_ns[track.moments[end]]:
             end = bisect_left(track.moments, bisect_left(self._tape.moment_ns, due_ns), first, end)
         self.next_moment, self._searched_for = track.moments[end], sought
+
+    def _next_change_to_used(self) -> int:
+        """The next message that could renew a level which our orders have traded with."""
+        now, changes = self._bids.message, self._track.depth_changes
+        later = changes[bisect_right(changes, now) :][:1]
+        for side, ticks in self._liquidity.used:
+            later += self._track.sides[side].messages_naming(ticks, now, NEVER)[:1]
+        return min(later, default=NEVER)
 
     def skip_to(self, moment: int) -> None:
         """Past all events before that moment, none of which matters."""
