@@ -13,6 +13,7 @@ Range = tuple[int, int]
 
 _LONGEST_PAUSE_NS = 2 * MINUTE
 _MOMENT_NS = 2 * SECOND  # One file may outlast another by so much, and has not yet taken over.
+_MOST_LAG_NS = 30 * SECOND  # Of one recorder behind another. A snapshot that seems older has a wrong time.
 _SKEW_NS = 50 * MS  # By which two formats may differ on the time of one trade.
 
 
@@ -73,13 +74,33 @@ class Handover:
         return np.where(is_new, np.maximum(recv_ns, last_ns + 1), recv_ns), is_old
 
 
-def handovers(stream: Stream, siblings: Sequence[Stream]) -> list[Handover]:
-    return [
-        Handover(stream, other)
-        for other in sorted(siblings, key=lambda other: other.last_ns)
-        if stream.channel is Books and stream.format == other.format and _goes_on_from(stream, other)
-        if stream.first_ns <= other.last_ns < stream.first_snapshot_ns
-    ]
+class Cutoff:
+    """A slower recorder's snapshot would rewind the book, so the file before it stops at its venue time."""
+
+    def __init__(self, later: Stream) -> None:
+        self._later = later
+        self._is_past = False
+
+    def applied(self, venue_ns: Array, recv_ns: Array) -> tuple[Array, Array]:
+        """For its rows in turn: their receive times, and which of them the other file will bring."""
+        snapshot_ns = self._later.first_snapshot_ns
+        is_newer = (venue_ns > self._later.first_snapshot_venue_ns) & (recv_ns > snapshot_ns - _MOST_LAG_NS)
+        is_past = np.logical_or.accumulate(is_newer) | self._is_past
+        self._is_past = bool(is_past[-1])
+        return recv_ns, is_past & (recv_ns < snapshot_ns)
+
+
+def handovers(stream: Stream, siblings: Sequence[Stream]) -> Iterator[Handover | Cutoff]:
+    if stream.channel is not Books:
+        return
+    for other in sorted(siblings, key=lambda other: other.last_ns):
+        overlaps = stream.first_ns <= other.last_ns or 0 < stream.builds_on_number < other.last_number
+        if overlaps and other.last_ns < stream.first_snapshot_ns and _goes_on_from(stream, other):
+            yield Handover(stream, other)
+        if stream.first_ns < other.first_snapshot_ns < stream.last_ns + _MOST_LAG_NS:
+            covered = covered_ranges(other, [each for each in (stream, *siblings) if each is not other])
+            if not within(np.array([other.first_snapshot_ns]), covered)[0]:
+                yield Cutoff(other)
 
 
 def gap_times_ns(books: Sequence[Stream]) -> Iterator[int]:

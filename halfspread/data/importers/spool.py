@@ -84,7 +84,7 @@ class Spool:
                 ranges[stream] = (
                     overlap.covered_ranges(stream, siblings),
                     overlap.shared_ranges(stream, siblings),
-                    overlap.handovers(stream, siblings),
+                    list(overlap.handovers(stream, siblings)),
                 )
         waiting = [_gap_rows(books, self._markets)]
         pieces, loaded_bytes = sorted(self._pieces, key=lambda piece: piece.first_ns), 0
@@ -111,7 +111,7 @@ class Spool:
         piece: _Piece,
         covered: list[overlap.Range],
         shared: list[overlap.Range],
-        handovers: list[overlap.Handover],
+        handovers: list[overlap.Handover | overlap.Cutoff],
     ) -> pa.Table:
         stream = piece.stream
         stored = read_piece(self._file, piece.extent)
@@ -119,8 +119,8 @@ class Spool:
         times_ns = stored["recv_ns" if stream.channel is Books else "venue_ns"].to_numpy()
         is_covered = np.zeros(rows, bool)
         for handover in handovers:
-            times_ns, is_old = handover.applied(stored["venue_ns"].to_numpy(), times_ns)
-            columns["recv_ns"], is_covered = times_ns, is_covered | is_old
+            times_ns, is_theirs = handover.applied(stored["venue_ns"].to_numpy(), times_ns)
+            columns["recv_ns"], is_covered = times_ns, is_covered | is_theirs
         is_covered |= overlap.within(times_ns, covered)
         if "order" in columns:
             columns["line"] = columns["order"]

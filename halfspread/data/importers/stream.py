@@ -32,6 +32,7 @@ class Stream:
     last_ns: int = 0
     last_venue_ns: int = 0
     first_snapshot_ns: int = NEVER
+    first_snapshot_venue_ns: int = NEVER
     whole_from_ns: int = NEVER  # Before the first snapshot, if it goes on with another file's book.
     builds_on_number: int = 0
     last_number: int = 0
@@ -62,7 +63,7 @@ class Stream:
         if self._rows_at_closing > batches.MOST_ROWS_AT_ONE_TIME:
             raise file.error(times.line[-1], batches.TOO_MANY_ROWS)
         if isinstance(batch, Books):
-            self._follow_book(batch, recv_ns)
+            self._follow_book(batch, times.venue_ns, recv_ns)
         elif isinstance(batch, Trades):
             self.has_ids = self.has_ids or (batch.ids is not None and bool(batch.ids[0].as_py()))
             self._follow_runs(times.venue_ns)
@@ -81,11 +82,12 @@ class Stream:
         breaks = np.flatnonzero(starts[1:] - ends[:-1] > _LONGEST_PAUSE_IN_A_RUN_NS)
         self.runs_ns = np.array([starts[np.append(0, breaks + 1)], ends[np.append(breaks, -1)]])
 
-    def _follow_book(self, books: Books, recv_ns: Array) -> None:
+    def _follow_book(self, books: Books, venue_ns: Array, recv_ns: Array) -> None:
         if self.first_ns == NEVER:
             self.builds_on_number = books.numbers[0]
         self.last_number, is_snapshot = books.numbers[1], books.kind == SNAPSHOT
         self.first_snapshot_ns = int(recv_ns[is_snapshot].min(initial=self.first_snapshot_ns))
+        self.first_snapshot_venue_ns = int(venue_ns[is_snapshot].min(initial=self.first_snapshot_venue_ns))
         self.whole_from_ns = self.first_snapshot_ns
         self.has_deltas = self.has_deltas or not is_snapshot.all()
         if not self.format.in_any_order:

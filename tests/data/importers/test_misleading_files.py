@@ -181,3 +181,49 @@ def test_a_print_that_comes_long_after_its_time_is_warned_of(tmp_path, age_s):
     assert is_among(
         "1 of its 10 trades came over 30 s late", imported(tmp_path, {"t": [TRADES, *rows]})["warnings"]
     ) == (age_s > 30)
+
+
+def delayed(lines, ms):
+    return [f"{int(line[:19]) + ms * MS}{line[19:]}" for line in lines]
+
+
+def tardis_from(step, end_step, delay_ms, with_snapshot=True):
+    yield BOOK
+    for n, (ms, *sides) in enumerate(LONG.steps[step:end_step]):
+        is_snapshot = with_snapshot and not n
+        for side, levels in zip(("bid", "ask"), sides[2:] if is_snapshot else sides[:2], strict=True):
+            head = f"binance-futures,SYNUSDT,{ms}000,{ms + delay_ms}000,{is_snapshot},{side}"
+            yield from (f"{head},{price},{size}" for price, size in levels.items())
+
+
+def assert_never_rewound(folder, last_step):
+    book, steps = ({}, {}), []
+    for event in events(folder, BookUpdate):
+        book = ({}, {}) if event.is_snapshot else book
+        book[0].update(zip(event.bid_ticks, event.bid_lots, strict=True))
+        book[1].update(zip(event.ask_ticks, event.ask_lots, strict=True))
+        steps.append((event.venue_ns // MS - T0_MS) // 100)
+        seen = [{Decimal(t) / 10: Decimal(n) / 1000 for t, n in side.items() if n} for side in book]
+        assert seen == list(LONG.steps[steps[-1]][3:])
+    assert steps == sorted(steps) and steps[-1] == last_step and not events(folder, BookGap)
+
+
+@pytest.mark.parametrize("first_ends", [52, 55, 100])
+@pytest.mark.parametrize("later_ms", [-350, 0, 350, 3000])
+def test_a_slower_recorder_s_snapshot_does_not_rewind_the_book(tmp_path, any_chunks, first_ends, later_ms):
+    imported(tmp_path, {"1": tardis_from(0, first_ends, 400), "2": tardis_from(50, 200, 400 + later_ms)})
+    assert_never_rewound(tmp_path, 199)
+
+
+@pytest.mark.parametrize("second_begins", [90, 97, 100])
+def test_a_slower_recorder_that_begins_as_another_ends_does_not_rewind_the_book(tmp_path, second_begins):
+    lines = [line for line in LONG.binance_capture() if "bookTicker" not in line]
+    imported(tmp_path, {"1": cut(lines, 0, 100), "2": delayed(cut(lines, second_begins, 200), 1050)})
+    assert_never_rewound(tmp_path, 199)
+
+
+@pytest.mark.parametrize("later_ms", [-350, 350])
+def test_changes_go_on_from_another_format_s_book_by_the_venue_s_time(tmp_path, later_ms):
+    lines = [line for line in LONG.binance_capture() if "bookTicker" not in line]
+    imported(tmp_path, {"1": tardis_from(0, 100, 400), "2": delayed(cut(lines, 50, 200), 400 + later_ms)})
+    assert_never_rewound(tmp_path, 199)
