@@ -279,3 +279,27 @@ def test_a_config_is_loaded_once_for_each_trial_and_batch_and_a_change_stops_the
     with pytest.raises(InputError, match="was changed during the sweep"):
         changed = CONFIG.read_text().replace("levels = 2", "levels = 3")
         sweep(data, config=config, progress=lambda share: config.write_text(changed))
+
+
+COUNTING = """
+import itertools, random
+from halfspread import Quote, Strategy
+random.seed(3)
+calls = itertools.count()
+class Counting(Strategy):
+    def quote(self, market):
+        edge = (1 + next(calls) / 10 + random.random()) / 10_000
+        return [Quote.bid(market.mid * (1 - edge), 200 / market.mid)]
+"""
+
+
+def test_a_trial_that_runs_alone_also_has_its_own_copy_of_the_strategy_file(data, tmp_path, monkeypatch):
+    (tmp_path / "counting.py").write_text(COUNTING)
+    config = tmp_path / "bot.toml"
+    text = CONFIG.read_text()
+    config.write_text(text[: text.index("name =")] + 'name = "counting.py"\n' + text[text.index("[risk]") :])
+    latencies = "backtest.order_latency_ms=10,20,30"
+    together = sweep(data, latencies, config=config)
+    assert together["baseline"]["train"]["fills"]
+    monkeypatch.setattr(sweep_module, "_LARGEST_GROUP", 1)
+    assert sweep(data, latencies, config=config) == together
