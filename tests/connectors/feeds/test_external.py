@@ -166,3 +166,10 @@ def test_a_damaged_line_is_refused_in_printable_words_or_is_sound(line, data):
         assert abs(parsed.value) < float("inf") and parsed.venue_ns <= 10**18
     else:
         assert all(0 < price < 10**10 and size > 0 for price, size in filter(None, parsed.top[2:]))
+
+
+@pytest.mark.parametrize("price", [float("nan"), float("inf")])
+async def test_a_price_that_json_cannot_hold_also_withdraws_the_one_before_it(price):
+    async with listening() as (path, wire):
+        (refusal,) = await send_lines(path, BOOK, BOOK | {"bid": price})
+        assert "NaN or Infinity" in refusal["error"] and book_from(wire.events).broken

@@ -14,6 +14,7 @@ from halfspread.connectors.feeds.items import Level, Top
 from halfspread.connectors.wire import number, parse_json
 from halfspread.engine.units import EXACT, MS, SECOND, plain
 
+_SYMBOL_IN_TEXT = re.compile(r'"symbol"\s*:\s*"([^"]*)"')
 _SIGNAL_NAME = re.compile(r"[A-Za-z0-9_.-]{1,64}")
 _KEYS = {
     "symbol": ("symbol", "bid", "ask", "bid_size", "ask_size", "time_ms"),
@@ -42,7 +43,10 @@ def parse_line(line: bytes, now_ns: int) -> BookLine | SignalLine:
     try:
         fields = parse_json(line)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, ArithmeticError):
-        raise ValueError("not valid JSON (which has no NaN or Infinity, and uses double quotes)") from None
+        problem = "not valid JSON (which has no NaN or Infinity, and uses double quotes)"
+        if named := _SYMBOL_IN_TEXT.search(line.decode(errors="replace")):
+            raise BadBookLine(named[1].replace("\\/", "/"), problem) from None
+        raise ValueError(problem) from None
     kind = next((key for key in _KEYS if key in fields), None) if isinstance(fields, dict) else None
     if kind is None:
         raise ValueError("a line must be a JSON object with `symbol` or `signal`")
