@@ -279,7 +279,7 @@ class Engine:
         if not account.book_fill(event, self.now_ns):
             return False
         is_ours = account.orders.may_be_ours(event)
-        self.exposure.on_fill(self.markets[event.market], float(event.price), is_ours=is_ours)
+        self.exposure.on_fill(self.markets[event.market], float(event.price), self.now_ns, is_ours=is_ours)
         if quoter := self.quoters.get(event.market):
             quoter.on_fill(event)
         self._requote(event.market, at_once=True)

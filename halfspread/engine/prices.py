@@ -24,6 +24,7 @@ _HOLLOW_WIDENING = 2  # A spread that grows by more than this factor at once has
 _HOLLOW_SLACK = 0.25  # Of the hole: how far the side that stayed may move meanwhile.
 _HOLLOW_PATIENCE_NS = 3 * SECOND  # After so long, that is what the market is like.
 _STUB_PATIENCE_NS = 15 * SECOND
+_QUIET_BOOK_NS = 5 * SECOND  # A longer time between two books is an outage.
 _FIRST_MARK_WAIT_NS = 5 * SECOND
 _ALIKE_RATIO = 1.25
 
@@ -54,7 +55,7 @@ class Prices:
         self._last_touch = (0.0, 0.0)  # Of that book.
         self._mark_then = 0.0
         self._sound_mid = 0.0
-        self._sound_ns = self._borne_out_ns = self._held_ns = 0
+        self._sound_ns = self._held_ns = 0
         self._old_book_ns = -1  # The receive time of a book that has been found stale or late.
 
     def open_book(self, instrument: Instrument, book: OrderBook) -> None:
@@ -108,25 +109,25 @@ class Prices:
         """All that depends on time passing. Reading a price changes nothing, so onlookers may."""
         if self.last_mark and now_ns - self.last_mark.recv_ns > _MARK_MAX_AGE_NS:
             self.mark = 0.0
-        is_impatient = (
-            self.book.recv_ns - self._sound_ns > _HOLLOW_PATIENCE_NS
-        )  # A stalled feed proves nothing.
-        if book_problem is Reason.BOOK_STALE or book_problem is Reason.BOOK_LATE:
-            self._old_book_ns = self.book.recv_ns
-        elif not book_problem and (is_impatient or not self.is_hollow):
-            self.sound_spread = (self.asks.best - self.bids.best) * self._tick
-            self._sound_mid, self._sound_ns = self.twice_mid_ticks * self._tick / 2, now_ns
+        # By the book's time, since a stalled feed proves nothing.
+        is_impatient = self.book.recv_ns - self._sound_ns > _HOLLOW_PATIENCE_NS
+        if not book_problem:
+            if is_impatient or not self.is_hollow:
+                self.sound_spread = (self.asks.best - self.bids.best) * self._tick
+                self._sound_mid, self._sound_ns = self.twice_mid_ticks * self._tick / 2, now_ns
         elif book_problem is Reason.BOOK_ONE_SIDED:
             if is_impatient and (best := (self.bids.best or self.asks.best) * self._tick):
                 self.sound_spread = math.inf  # That is all the market there is.
                 self._last_reference = self._first_near(self._last_reference or best, best)
-        elif book_problem:  # The wait for a hollow book to fill again starts when it comes back.
-            self._sound_ns = now_ns
+        else:
+            self._sound_ns = now_ns  # The wait for a hollow book to fill again starts when it comes back.
+            if book_problem is Reason.BOOK_STALE or book_problem is Reason.BOOK_LATE:
+                self._old_book_ns = self.book.recv_ns
         if self.book.recv_ns != self._last_book_ns and not self._is_book_unusable():
-            self._last_book_ns = self.book.recv_ns
+            elapsed_ns, self._last_book_ns = self.book.recv_ns - self._last_book_ns, self.book.recv_ns
             self._last_reference = self.reference
             self._last_touch = self.bids.best * self._tick, self.asks.best * self._tick
-            self._doubt_a_held_price(now_ns)
+            self._doubt_a_held_price(elapsed_ns)
             self._mark_then = float(self.last_mark.price) if self.last_mark else 0.0
             self._first_book_ns = self._first_book_ns or now_ns
         self._has_waited = 0 < self._first_book_ns < now_ns - _FIRST_MARK_WAIT_NS or self.is_settled
@@ -197,15 +198,17 @@ class Prices:
 
     def _first_near(self, expected: float, *prices: float) -> float:
         """One far from the expected price may be a stub order's. If all are, the expected one stands."""
-        reach = expected * _GAPING_SPREAD / 2 * (1 + self._held_ns / _STUB_PATIENCE_NS)
-        return next((price for price in prices if abs(price - expected) <= reach), expected)
+        for patience in (1, 1 + self._held_ns / _STUB_PATIENCE_NS):
+            for price in prices:
+                if abs(price - expected) <= expected * _GAPING_SPREAD / 2 * patience:
+                    return price
+        return expected
 
-    def _doubt_a_held_price(self, now_ns: int) -> None:
+    def _doubt_a_held_price(self, elapsed_ns: int) -> None:
         """The longer that nothing bears the reference price out, the further off a side may be and count."""
         bid, ask = self._last_touch
-        if self.mark or self._last_reference in ((bid + ask) / 2, bid, ask) or not self._borne_out_ns:
-            self._borne_out_ns = now_ns
-        self._held_ns = now_ns - self._borne_out_ns
+        is_borne_out = self.mark or self._last_reference in ((bid + ask) / 2, bid, ask)
+        self._held_ns = 0 if is_borne_out else self._held_ns + min(elapsed_ns, _QUIET_BOOK_NS)
 
     def _has_widened(self, spread: float) -> bool:
         return spread > _HOLLOW_WIDENING * self.sound_spread + self._tick / 2

@@ -21,6 +21,7 @@ from halfspread.risk.triggers import Cause, triggered
 
 _PATIENCE_NS = 15 * SECOND  # How long a stop waits for an exit or a hedge that makes no progress.
 _LAST_STEP_NS = 6 * SECOND  # No step starts nearer to giving up than this, so that it can be put back.
+_LATE_FILL_NS = SECOND
 _STUCK_AFTER_NS = 10 * SECOND
 
 # Why an exit that was granted is not sent. It lacks room only until our own quotes have gone.
@@ -151,10 +152,10 @@ class ExposureStage:
         for source in self._strategies:
             self._drop_wishes(source, market)
 
-    def on_fill(self, market: Market, price: float, *, is_ours: bool) -> None:
+    def on_fill(self, market: Market, price: float, now_ns: int, *, is_ours: bool) -> None:
         legs = self._hedges.legs_of(market)
         if len(legs.markets) > 1:
-            legs.gain.follow(market, price)
+            legs.gain.follow(market, price, is_late=market.last_fill_ns < now_ns - _LATE_FILL_NS)
         if is_ours and (len(legs.markets) > 1 or market in self._hedges.hedged_on):
             self._work.setdefault(legs, _Work()).owes_hedge = True
 
@@ -259,7 +260,7 @@ class ExposureStage:
         return takes
 
     def _grant(self, source: Market, wish: Wish, now_ns: int) -> tuple[Market, WantedTake | Reason]:
-        """A take that does more than reduce goes whole if it passes the checks and has room, else in part."""
+        """A take that does more than reduce goes whole if nothing stands in its way, and else in part."""
         market, asked = wish.market, wish.take
         side, in_full = asked.side, self._hedges.in_full.get(source) is market
         # The strategy cannot see a hedge that is on its way to another market.
@@ -275,9 +276,11 @@ class ExposureStage:
             opening = wish.refusal or self._guard.screen_take(market, asked, is_hedge=wish.is_hedge)
             if not market.is_tradeable(reducing_lots):
                 return market, opening
-            # Only an exit clears our quotes out of its way.
-            if isinstance(opening, WantedTake) and reducing_lots < opening.lots <= self._guard.room_lots(
-                market, opening
+            # Only an exit clears our quotes out of its way, and is spared their waits.
+            if (
+                isinstance(opening, WantedTake)
+                and reducing_lots < opening.lots <= self._guard.room_lots(market, opening)
+                and not market.delayed[side]
             ):
                 return market, opening
         if reason:

@@ -31,12 +31,12 @@ class PairGain:
         """Of the longs or of the shorts, whichever is larger, in this leg's units."""
         return max(self._side_units({leg: leg.position_size for leg in self._markets})) * self._factor(market)
 
-    def follow(self, market: Market, price: float) -> None:
+    def follow(self, market: Market, price: float, *, is_late: bool = False) -> None:
         """Takes in whatever has moved this leg's position since the last time, as a trade at this price."""
-        size_before = self.parts.get(market, _FLAT).size
-        if market.position_size == size_before:
+        before = self.parts.get(market, _FLAT)
+        if market.position_size == before.size:
             return
-        if not (size_before and price):
+        if not (before.size and price):
             price = float(market.entry.price)
         sizes = {leg: self.parts.get(leg, _FLAT).size for leg in self._markets} | {
             market: market.position_size
@@ -45,9 +45,10 @@ class PairGain:
         for leg, size in sizes.items():
             hedged_size = size and size * (min(longs, shorts) / (longs if size > 0 else shorts))
             parts = self.parts.get(leg, _FLAT)
-            self.parts[leg] = _moved(
-                parts, size, hedged_size, price, leg.prices.reference or parts.hedged_price
-            )
+            price_then = leg.prices.reference or parts.hedged_price
+            if is_late and before.hedged_size:  # Not today's price, but one that moved with this leg's.
+                price_then = parts.hedged_price * price / before.hedged_price
+            self.parts[leg] = _moved(parts, size, hedged_size, price, price_then)
 
     def _side_units(self, sizes: Mapping[Market, float]) -> tuple[float, float]:
         units = [size / self._factor(leg) for leg, size in sizes.items()]
@@ -57,10 +58,10 @@ class PairGain:
         return self._factors.get(market, 1)
 
 
-def _moved(old: LegParts, size: float, hedged_size: float, trade_price: float, price_now: float) -> LegParts:
+def _moved(old: LegParts, size: float, hedged_size: float, trade_price: float, price_then: float) -> LegParts:
     """What is no longer hedged becomes bare, then the trade comes, then what is newly hedged goes over."""
     stays_hedged = min(old.hedged_size, hedged_size, key=abs) if old.hedged_size * hedged_size > 0 else 0.0
-    bare_price = _averaged(old.bare_price, old.size - old.hedged_size, old.size - stays_hedged, price_now)
+    bare_price = _averaged(old.bare_price, old.size - old.hedged_size, old.size - stays_hedged, price_then)
     bare_price = _averaged(bare_price, old.size - stays_hedged, size - stays_hedged, trade_price)
     return LegParts(
         size, hedged_size, _averaged(old.hedged_price, stays_hedged, hedged_size, bare_price), bare_price

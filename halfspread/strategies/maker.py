@@ -52,16 +52,20 @@ class Maker(BuiltIn):
 
     def steady_mid(self, market: MarketView) -> float:
         """For whatever remembers a price or follows another market's, which a stub order would spoil."""
-        return self._steady_mids[market.name].update(market)
+        mid = (steady := self._steady_mids[market.name]).update(market)
+        if steady.was_wrong:
+            self.forget_prices()
+        return mid
+
+    def forget_prices(self) -> None:
+        self._bases = {}
 
     def _basis(self, market: MarketView, outside_price: float) -> float:
         if self.basis_half_life_s is None:
             return 1.0
-        key = (self.fair_price, self.price_factor)
+        key, ratio = (self.fair_price, self.price_factor), self.steady_mid(market) / outside_price
         self._bases = {key: self._bases.get(key) or Basis()}
-        return self._bases[key].update(
-            market.time_s, self.steady_mid(market) / outside_price, self.basis_half_life_s
-        )
+        return self._bases[key].update(market.time_s, ratio, self.basis_half_life_s)
 
 
 def quote_at(market: MarketView, side: Side, price: float, size: float) -> Quote:

@@ -29,13 +29,18 @@ class ModelMaker(Maker):
     def on_start(self) -> None:
         self._estimates = Estimates()
 
+    def forget_prices(self) -> None:
+        super().forget_prices()
+        self._estimates = Estimates()
+
     def on_trade(self, market: MarketView, taker_side: Side, price: float, size: float) -> None:
         self._estimates.on_trade(market.time_s, taker_side, price)
 
     def make_quotes(self, market: MarketView, fair: float, centre: float, size: float) -> list[Intent]:
         if market.time_s - self._estimates.time_s > _FORGET_AFTER_S:
             self._estimates = Estimates()
-        self._estimates.on_mid(market.time_s, self.steady_mid(market), self.half_life_s)
+        mid = self.steady_mid(market)
+        self._estimates.on_mid(market.time_s, mid, self.half_life_s)
         if reason := self._not_ready():
             return [Withhold(reason)]
         half_spread_bps, shift_bps = self.half_spread_and_shift_bps(self._estimates)

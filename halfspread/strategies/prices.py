@@ -15,12 +15,17 @@ class SteadyMid:
     """A market's mid. While its spread has suddenly opened, it is the price from before, held within it."""
 
     def __init__(self) -> None:
-        self._price, self._spread, self._time_s = 0.0, math.inf, 0.0
+        self._price, self._time_s = 0.0, 0.0
+        self._spread = self._narrowest = math.inf
+        self.was_wrong = False  # The latest book shows that the mids before it were a stub order's.
 
     def update(self, market: MarketView) -> float:
         bid, ask, mid, time_s = market.best_bid, market.best_ask, market.mid, market.time_s
-        if (ask - bid) / mid <= self._spread + _SUDDEN_WIDENING + (time_s - self._time_s) * _WIDENING_EACH_S:
-            self._price, self._spread, self._time_s = mid, (ask - bid) / mid, time_s
+        spread, has_jumped = (ask - bid) / mid, abs(self._price / mid - 1) > _SUDDEN_WIDENING
+        self.was_wrong = has_jumped and 2 * spread + _SUDDEN_WIDENING < self._narrowest < math.inf
+        self._narrowest = min(self._narrowest, spread)
+        if spread <= self._spread + _SUDDEN_WIDENING + (time_s - self._time_s) * _WIDENING_EACH_S:
+            self._price, self._spread, self._time_s = mid, spread, time_s
         self._price = min(max(self._price, bid), ask)
         return self._price
 

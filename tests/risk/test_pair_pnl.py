@@ -156,3 +156,25 @@ def test_only_a_move_between_the_legs_stops_a_pair_however_it_has_traded_and_res
     world.move(price * 0.993, A)
     world.play(10)
     assert closings(world) == ["closing main:A: the stop loss is reached"]
+
+
+@pytest.mark.parametrize("first", [Side.BUY, Side.SELL])
+@pytest.mark.parametrize(
+    ("rule", "price"),
+    [("stop_loss_bps", 100), ("stop_loss_bps", 99), ("take_profit_bps", 100), ("take_profit_bps", 101)],
+)
+def test_a_round_trip_during_a_crash_does_not_close_a_pair(rule, price, first):
+    world = World(f"strategy.{rule}=50", "strategy.order_size=1", text=PAIR)  # Its fills earn 30 bps.
+    world.fill(Side.BUY)
+    world.play(5)
+    venue = world.simulation.venues["main"]
+    push, venue.push = venue.push, lambda event: None
+    world.fill(first)
+    world.fill(first.opposite)
+    world.crash_and_restart(down_s=600)
+    venue.push = push
+    world.move(price)
+    # So that the books come before the account has been read.
+    venue.response_latency_ns *= 10
+    world.play(30)
+    assert (world.position(A), world.position(HEDGE), closings(world)) == (1, -1, [])

@@ -93,3 +93,53 @@ def test_a_fill_is_hedged_once_when_the_better_market_changes(tmp_path):
     world.move(100.01, OTHER_HEDGE)
     world.play(3)
     assert (world.position(A), world.position(HEDGE) + world.position(OTHER_HEDGE)) == (5, -5)
+
+
+QUOTES_BOTH_SIDES = """
+def quote(self, market):
+    intents = [Quote.bid(market.mid * (1 - BID_BPS / 10_000), 1), Quote.ask(market.mid * 1.005, 1)]
+    target = market.signal("target")
+    if target and target.value < market.position:
+        intents.append(Take(Side.SELL, market.best_bid * 0.999, market.position - target.value))
+    return intents
+"""
+
+
+@pytest.mark.parametrize("target", [0, -1])
+@pytest.mark.parametrize(
+    ("bid_bps", "limit"),
+    [(5, "risk.max_position=20"), (50, "risk.max_open_orders=2"), (50, "risk.max_position=20")],
+    ids=["our bid is within its limit price", "no order slot", "nothing in the way"],
+)
+def test_a_take_closes_a_long(tmp_path, target, bid_bps, limit):
+    strategy = own_strategy(tmp_path, QUOTES_BOTH_SIDES.replace("BID_BPS", str(bid_bps)))
+    world = World(strategy, limit, held={A: 5})
+    world.simulation.deliver(SignalUpdate(world.now_ns, "main", world.now_ns, "target", target))
+    world.play(30)
+    assert world.position() <= 0, world.alerts()
+
+
+SELLS_TO_A_TARGET = """
+def quote(self, market):
+    target = market.signal("target")
+    if target and target.value < market.position:
+        return [Take(Side.SELL, market.best_bid * 0.999, market.position - target.value)]
+    return []
+"""
+
+
+@pytest.mark.parametrize("target", [0, -5])
+def test_a_take_closes_a_long_although_the_venue_has_no_margin_for_a_short(tmp_path, target):
+    margin = ("backtest.capital=110", "backtest.leverage=5")
+    world = World(own_strategy(tmp_path, SELLS_TO_A_TARGET), *margin, held={A: 5})
+    world.slide(100, 97, 10)
+    world.simulation.deliver(SignalUpdate(world.now_ns, "main", world.now_ns, "target", target))
+    world.play(60)
+    assert world.position() <= 0, world.alerts()
+
+
+def test_a_reversal_with_nothing_in_its_way_is_one_order(tmp_path):
+    world = World(own_strategy(tmp_path, SELLS_TO_A_TARGET), held={A: 5})
+    world.simulation.deliver(SignalUpdate(world.now_ns, "main", world.now_ns, "target", -2))
+    world.play(2)
+    assert [order.lots for order in world.sent] == [700]

@@ -35,3 +35,28 @@ def test_a_stub_does_not_bend_the_basis(market):
     world.move(100)
     world.play(30)
     assert [order.price_ticks for order in world.resting()] == pytest.approx([9_995, 10_005], abs=2)
+
+
+@pytest.mark.parametrize("stub_bid", [99.99, 98, 90])
+def test_a_stub_at_the_start_does_not_bend_the_basis(stub_bid):
+    world = World(
+        f'strategy={{name="ladder",fair_price="{HEDGE}",basis_half_life_s=60}}', text=PAIR, start=False
+    )
+    world.books[A] = (stub_bid, 100.01)
+    world.start()
+    world.play(3)
+    world.move(100)
+    world.play(30)
+    assert [order.price_ticks for order in world.resting()] == pytest.approx([9_995, 10_005], abs=2)
+
+
+@pytest.mark.parametrize("stub_bid", [99.99, 90])
+@pytest.mark.parametrize("name", ["avellaneda_stoikov", "glft"])
+def test_a_stub_at_the_start_does_not_widen_a_model(name, stub_bid):
+    world = World(f'strategy={{name="{name}"}}', start=False)
+    world.books[A] = (stub_bid, 100.01)
+    world.start()
+    world.play(3)
+    world.move(100)
+    play_with_trades(world, 300)
+    assert [order.price_ticks for order in world.resting()] == pytest.approx([9_998, 10_002], abs=5)

@@ -87,7 +87,8 @@ class World:
         times = range(self.now_ns + 100 * MS, self.now_ns + round(seconds * 1000) * MS + 1, 100 * MS)
         for chunk in timeline(event for time_ns in times for event in self._market_data(time_ns)):
             self.simulation.play(chunk)
-        self.simulation.run_before(self.now_ns + 1)
+        self.simulation.run_before((end_ns := times[-1] if times else self.now_ns) + 1)
+        self.simulation.schedule.time_ns = end_ns  # Also when every market is silent.
 
     def slide(self, start, end, seconds):
         steps = int(seconds * 10)
