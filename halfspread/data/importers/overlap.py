@@ -94,10 +94,11 @@ def handovers(stream: Stream, siblings: Sequence[Stream]) -> Iterator[Handover |
     if stream.channel is not Books:
         return
     for other in sorted(siblings, key=lambda other: other.last_ns):
-        overlaps = stream.first_ns <= other.last_ns or 0 < stream.builds_on_number < other.last_number
+        overlaps = stream.first_ns <= other.last_ns or stream.first_venue_ns <= other.last_venue_ns
         if overlaps and other.last_ns < stream.first_snapshot_ns and _goes_on_from(stream, other):
             yield Handover(stream, other)
-        if stream.first_ns < other.first_snapshot_ns < stream.last_ns + _MOST_LAG_NS:
+        has_true_time = other.first_snapshot_ns - other.first_snapshot_venue_ns < _MOST_LAG_NS
+        if has_true_time and stream.first_ns < other.first_snapshot_ns < stream.last_ns + _MOST_LAG_NS:
             covered = covered_ranges(other, [each for each in (stream, *siblings) if each is not other])
             if not within(np.array([other.first_snapshot_ns]), covered)[0]:
                 yield Cutoff(other)
@@ -125,6 +126,8 @@ def _goes_on_from(stream: Stream, other: Stream) -> bool:
         and other.whole_from_ns <= stream.last_ns
         and stream.first_ns - other.last_ns <= _LONGEST_PAUSE_NS
         and not 0 < other.last_number < stream.builds_on_number
+        # Two formats are not cuts of one file, so only an overlap shows that nothing is missing.
+        and (stream.format == other.format or stream.first_venue_ns <= other.last_venue_ns)
     )
 
 

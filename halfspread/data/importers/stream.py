@@ -30,6 +30,7 @@ class Stream:
         NEVER  # A book's times are receive times. The others' are the venue's, as in their copies.
     )
     last_ns: int = 0
+    first_venue_ns: int = 0
     last_venue_ns: int = 0
     first_snapshot_ns: int = NEVER
     first_snapshot_venue_ns: int = NEVER
@@ -67,6 +68,7 @@ class Stream:
         elif isinstance(batch, Trades):
             self.has_ids = self.has_ids or (batch.ids is not None and bool(batch.ids[0].as_py()))
             self._follow_runs(times.venue_ns)
+        self.first_venue_ns = self.first_venue_ns or int(times.venue_ns[0])
         self.last_venue_ns = int(times.venue_ns[-1])
         span_ns = recv_ns if self.channel is Books else times.venue_ns
         self.first_ns, self.last_ns = (

@@ -227,3 +227,29 @@ def test_changes_go_on_from_another_format_s_book_by_the_venue_s_time(tmp_path, 
     lines = [line for line in LONG.binance_capture() if "bookTicker" not in line]
     imported(tmp_path, {"1": tardis_from(0, 100, 400), "2": delayed(cut(lines, 50, 200), 400 + later_ms)})
     assert_never_rewound(tmp_path, 199)
+
+
+@pytest.mark.parametrize(("second_begins", "later_ms"), [(103, -350), (103, 0), (150, 0)])
+def test_changes_do_not_go_on_from_another_format_s_book_that_ended_before_them(
+    tmp_path, second_begins, later_ms
+):
+    lines = [line for line in LONG.binance_capture() if "bookTicker" not in line]
+    second = delayed(cut(lines, second_begins, 200), 400 + later_ms)
+    imported(tmp_path, {"1": tardis_from(0, 100, 400), "2": second})
+    assert max(event.venue_ns for event in events(tmp_path, BookUpdate)) == LONG.steps[99][0] * MS
+    assert events(tmp_path, BookGap)
+
+
+def test_a_slower_recorder_of_another_format_does_not_rewind_the_book(tmp_path):
+    lines = [line for line in LONG.binance_capture() if "bookTicker" not in line]
+    imported(tmp_path, {"1": tardis_from(0, 100, 400), "2": delayed(cut(lines, 95, 200), 1050)})
+    assert_never_rewound(tmp_path, 199)
+
+
+def test_a_snapshot_with_a_wrong_time_cuts_nothing_from_the_file_before_it(tmp_path):
+    ms = LONG.steps[100][0]
+    second = [
+        row.replace(f"SYNUSDT,{ms}000", f"SYNUSDT,{ms - 60_000}000") for row in tardis_from(100, 200, 5)
+    ]
+    imported(tmp_path, {"1": tardis_from(0, 100, 5), "2": second})
+    assert LONG.steps[99][0] * MS in [event.venue_ns for event in events(tmp_path, BookUpdate)]
