@@ -63,8 +63,7 @@ def play_together(
                 if has_started:
                     run.simulation.skip_to(first_ns)
                 else:
-                    if len(runs) > 1:
-                        forget_files()
+                    forget_files()
                     run.start(max(first_ns, bounds_ns[0] or 0), notices, stack)
             has_started = True
             if runs[0].player:

@@ -293,13 +293,24 @@ class Counting(Strategy):
 """
 
 
-def test_a_trial_that_runs_alone_also_has_its_own_copy_of_the_strategy_file(data, tmp_path, monkeypatch):
+@pytest.fixture
+def counting(tmp_path):
     (tmp_path / "counting.py").write_text(COUNTING)
     config = tmp_path / "bot.toml"
     text = CONFIG.read_text()
     config.write_text(text[: text.index("name =")] + 'name = "counting.py"\n' + text[text.index("[risk]") :])
+    return config
+
+
+def test_a_backtest_takes_over_no_variables_from_the_one_before_it(data, counting):
+    config = load_config(counting)
+    first, second = (run_backtest(config, data).fills for _ in range(2))
+    assert first and first == second
+
+
+def test_a_trial_that_runs_alone_also_has_its_own_copy_of_the_strategy_file(data, counting, monkeypatch):
     latencies = "backtest.order_latency_ms=10,20,30"
-    together = sweep(data, latencies, config=config)
+    together = sweep(data, latencies, config=counting)
     assert together["baseline"]["train"]["fills"]
     monkeypatch.setattr(sweep_module, "_LARGEST_GROUP", 1)
-    assert sweep(data, latencies, config=config) == together
+    assert sweep(data, latencies, config=counting) == together
