@@ -173,3 +173,19 @@ async def test_a_price_that_json_cannot_hold_also_withdraws_the_one_before_it(pr
     async with listening() as (path, wire):
         (refusal,) = await send_lines(path, BOOK, BOOK | {"bid": price})
         assert "NaN or Infinity" in refusal["error"] and book_from(wire.events).broken
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        json.dumps(BOOK | {"note": "x" * 2000}),
+        json.dumps([BOOK | {"symbol": "BTC/USDT"}, BOOK]),
+        json.dumps(BOOK | {"symbol": "BTC/USDT"}) + json.dumps(BOOK),
+        json.dumps(BOOK | {"bid": float("nan")}).replace("eth", "\\u0065th"),
+    ],
+    ids=["too long", "a list", "no line break", "escaped, as any name beyond ASCII is"],
+)
+async def test_a_line_withdraws_each_symbol_that_it_names_whyever_it_was_refused(line):
+    async with listening() as (path, wire):
+        assert len(await send_lines(path, BOOK, line.encode())) == 1
+        assert book_from(wire.events).broken

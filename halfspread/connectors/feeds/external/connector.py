@@ -7,7 +7,7 @@ from halfspread.connectors.contract import Job
 from halfspread.connectors.feeds.data_only import DataOnlyConnector
 from halfspread.connectors.feeds.external import limits
 from halfspread.connectors.feeds.external.listener import Listener
-from halfspread.connectors.feeds.external.messages import BadBookLine, BookLine, SignalLine, parse_line
+from halfspread.connectors.feeds.external.messages import BookLine, SignalLine, parse_line, symbols_named
 from halfspread.connectors.feeds.external.settings import ExternalSettings
 from halfspread.connectors.feeds.grid import finest_instrument, on_grid
 from halfspread.engine.book import snapshot_of
@@ -57,8 +57,9 @@ class External(DataOnlyConnector[ExternalSettings]):
     def _on_line(self, text: bytes, recv_ns: int) -> None:
         try:
             line = parse_line(text, recv_ns)
-        except BadBookLine as error:
-            self._withdraw(error.symbol.casefold(), recv_ns, "its latest line was refused")
+        except ValueError:
+            for symbol in symbols_named(text):
+                self._withdraw(symbol.casefold(), recv_ns, "its latest line was refused")
             raise
         if isinstance(line, SignalLine):
             self._on_signal(line, recv_ns)

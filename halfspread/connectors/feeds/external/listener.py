@@ -74,11 +74,9 @@ class Listener:
         if now_ns // SECOND != self._second:
             self._second, self._lines_this_second = now_ns // SECOND, 0
         self._lines_this_second += 1
-        if len(line) > MOST_LINE_BYTES:
-            self._refuse(sender, number, f"a line may have at most {MOST_LINE_BYTES:,} bytes")
-        elif not line.strip():
+        if len(line) <= MOST_LINE_BYTES and not line.strip():
             return
-        elif self._lines_this_second > MOST_LINES_PER_S:
+        if self._lines_this_second > MOST_LINES_PER_S:
             self._refuse(sender, number, f"at most {MOST_LINES_PER_S:,} lines a second are taken")
             self._on_too_fast(now_ns)
         else:

@@ -1,20 +1,27 @@
 """A sender's line, parsed. A bad one raises ValueError, whose text is meant for the sender."""
 
+import contextlib
 import math
 import re
+from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 import msgspec
 
 from halfspread.connectors.feeds import items
-from halfspread.connectors.feeds.external.limits import MOST_AGE_S, MOST_AHEAD_S, MOST_ROUNDING_BPS
+from halfspread.connectors.feeds.external.limits import (
+    MOST_AGE_S,
+    MOST_AHEAD_S,
+    MOST_LINE_BYTES,
+    MOST_ROUNDING_BPS,
+)
 from halfspread.connectors.feeds.grid import FINEST_STEP
 from halfspread.connectors.feeds.items import Level, Top
 from halfspread.connectors.wire import number, parse_json
 from halfspread.engine.units import EXACT, MS, SECOND, plain
 
-_SYMBOL_IN_TEXT = re.compile(r'"symbol"\s*:\s*"([^"]*)"')
+_SYMBOL_IN_TEXT = re.compile(rb'"symbol"\s*:\s*("[^"]*")')
 _SIGNAL_NAME = re.compile(r"[A-Za-z0-9_.-]{1,64}")
 _KEYS = {
     "symbol": ("symbol", "bid", "ask", "bid_size", "ask_size", "time_ms"),
@@ -33,20 +40,20 @@ class SignalLine(NamedTuple):
     venue_ns: int
 
 
-class BadBookLine(ValueError):
-    def __init__(self, symbol: str, problem: str) -> None:
-        super().__init__(problem)
-        self.symbol = symbol
+def symbols_named(line: bytes) -> Iterator[str]:
+    """In a refused line, which need not be JSON."""
+    for quoted in _SYMBOL_IN_TEXT.findall(line):
+        with contextlib.suppress(msgspec.DecodeError, UnicodeDecodeError):  # Then it is no market's name.
+            yield msgspec.json.decode(quoted, type=str)
 
 
 def parse_line(line: bytes, now_ns: int) -> BookLine | SignalLine:
+    if len(line) > MOST_LINE_BYTES:
+        raise ValueError(f"a line may have at most {MOST_LINE_BYTES:,} bytes")
     try:
         fields = parse_json(line)
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError, ArithmeticError):
-        problem = "not valid JSON (which has no NaN or Infinity, and uses double quotes)"
-        if named := _SYMBOL_IN_TEXT.search(line.decode(errors="replace")):
-            raise BadBookLine(named[1].replace("\\/", "/"), problem) from None
-        raise ValueError(problem) from None
+        raise ValueError("not valid JSON (which has no NaN or Infinity, and uses double quotes)") from None
     kind = next((key for key in _KEYS if key in fields), None) if isinstance(fields, dict) else None
     if kind is None:
         raise ValueError("a line must be a JSON object with `symbol` or `signal`")
@@ -57,10 +64,7 @@ def parse_line(line: bytes, now_ns: int) -> BookLine | SignalLine:
         if not _SIGNAL_NAME.fullmatch(name):
             raise ValueError("`signal` must be 1 to 64 letters, digits, dots, - or _")
         return SignalLine(name, _value(fields), _time_ns(fields, now_ns))
-    try:
-        return BookLine(name, _top(fields, now_ns))
-    except ValueError as error:
-        raise BadBookLine(name, str(error)) from None
+    return BookLine(name, _top(fields, now_ns))
 
 
 def _check_keys(fields: dict[str, Any], kind: str) -> None:
