@@ -13,8 +13,10 @@ from halfspread.engine.units import BPS
 from halfspread.engine.view import MarketView
 from halfspread.strategies.estimates import Estimates
 from halfspread.strategies.maker import Maker, quote_at
+from halfspread.strategies.prices import spread_of
 
 _FEWEST_ARRIVALS = 3
+_STUB_SPREAD = 100 * BPS
 _FORGET_AFTER_S = 60  # After so long without a look at the market, the estimates describe another one.
 
 
@@ -27,20 +29,16 @@ class ModelMaker(Maker):
     warmup_s: Annotated[float, msgspec.Meta(ge=1, le=1e6)] = 60
 
     def on_start(self) -> None:
-        self._estimates = Estimates()
-
-    def forget_prices(self) -> None:
-        super().forget_prices()
-        self._estimates = Estimates()
+        self._estimates, self._first_spread = Estimates(), 0.0
 
     def on_trade(self, market: MarketView, taker_side: Side, price: float, size: float) -> None:
         self._estimates.on_trade(market.time_s, taker_side, price)
 
     def make_quotes(self, market: MarketView, fair: float, centre: float, size: float) -> list[Intent]:
-        if market.time_s - self._estimates.time_s > _FORGET_AFTER_S:
-            self._estimates = Estimates()
-        mid = self.steady_mid(market)
-        self._estimates.on_mid(market.time_s, mid, self.half_life_s)
+        began_on_a_stub = self._first_spread > _STUB_SPREAD and spread_of(market) < self._first_spread / 4
+        if began_on_a_stub or market.time_s - self._estimates.time_s > _FORGET_AFTER_S:
+            self._estimates, self._first_spread = Estimates(), spread_of(market)
+        self._estimates.on_mid(market.time_s, self.steady_mid(market), self.half_life_s)
         if reason := self._not_ready():
             return [Withhold(reason)]
         half_spread_bps, shift_bps = self.half_spread_and_shift_bps(self._estimates)

@@ -7,26 +7,27 @@ from halfspread.engine.units import BPS
 from halfspread.engine.view import MarketView
 
 OWN_PRICES = ("mid", "microprice", "mark")
-_SUDDEN_WIDENING = 20 * BPS
+NARROW_SPREAD = 20 * BPS  # A spread that widens by more than this at once may end at a stub order.
+LONGEST_STEP_S = 2.0  # One look after a long gap counts for no more time than this.
 _WIDENING_EACH_S = 1 * BPS
+
+
+def spread_of(market: MarketView) -> float:
+    return (market.best_ask - market.best_bid) / market.mid
 
 
 class SteadyMid:
     """A market's mid. While its spread has suddenly opened, it is the price from before, held within it."""
 
     def __init__(self) -> None:
-        self._price, self._time_s = 0.0, 0.0
-        self._spread = self._narrowest = math.inf
-        self.was_wrong = False  # The latest book shows that the mids before it were a stub order's.
+        self._price, self._time_s, self._widest = 0.0, 0.0, math.inf
 
     def update(self, market: MarketView) -> float:
-        bid, ask, mid, time_s = market.best_bid, market.best_ask, market.mid, market.time_s
-        spread, has_jumped = (ask - bid) / mid, abs(self._price / mid - 1) > _SUDDEN_WIDENING
-        self.was_wrong = has_jumped and 2 * spread + _SUDDEN_WIDENING < self._narrowest < math.inf
-        self._narrowest = min(self._narrowest, spread)
-        if spread <= self._spread + _SUDDEN_WIDENING + (time_s - self._time_s) * _WIDENING_EACH_S:
-            self._price, self._spread, self._time_s = mid, spread, time_s
-        self._price = min(max(self._price, bid), ask)
+        self._widest += min(market.time_s - self._time_s, LONGEST_STEP_S) * _WIDENING_EACH_S
+        self._time_s = market.time_s
+        if (spread := spread_of(market)) <= self._widest:
+            self._price, self._widest = market.mid, spread + NARROW_SPREAD
+        self._price = min(max(self._price, market.best_bid), market.best_ask)
         return self._price
 
 
