@@ -278,8 +278,7 @@ class Engine:
         account = self._desk_of[event.market].account
         if not account.book_fill(event, self.now_ns):
             return False
-        is_ours = account.orders.may_be_ours(event)
-        self.exposure.on_fill(self.markets[event.market], float(event.price), self.now_ns, is_ours=is_ours)
+        self.exposure.on_fill(self.markets[event.market], event, is_ours=account.orders.may_be_ours(event))
         if quoter := self.quoters.get(event.market):
             quoter.on_fill(event)
         self._requote(event.market, at_once=True)

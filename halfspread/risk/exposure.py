@@ -7,7 +7,7 @@ of them reduce exposure. The rest face the checks that quotes do.
 from dataclasses import dataclass, field
 
 from halfspread.engine.bus import Bus
-from halfspread.engine.events import Alert
+from halfspread.engine.events import Alert, Fill
 from halfspread.engine.exits import ExitRules, Wish
 from halfspread.engine.instruments import Side
 from halfspread.engine.market import Market, WantedTake
@@ -21,7 +21,6 @@ from halfspread.risk.triggers import Cause, triggered
 
 _PATIENCE_NS = 15 * SECOND  # How long a stop waits for an exit or a hedge that makes no progress.
 _LAST_STEP_NS = 6 * SECOND  # No step starts nearer to giving up than this, so that it can be put back.
-_LATE_FILL_NS = SECOND
 _STUCK_AFTER_NS = 10 * SECOND
 
 # Why an exit that was granted is not sent. It lacks room only until our own quotes have gone.
@@ -152,10 +151,10 @@ class ExposureStage:
         for source in self._strategies:
             self._drop_wishes(source, market)
 
-    def on_fill(self, market: Market, price: float, now_ns: int, *, is_ours: bool) -> None:
+    def on_fill(self, market: Market, fill: Fill, *, is_ours: bool) -> None:
         legs = self._hedges.legs_of(market)
         if len(legs.markets) > 1:
-            legs.gain.follow(market, price, is_late=market.last_fill_ns < now_ns - _LATE_FILL_NS)
+            legs.gain.note_fill(market, fill)
         if is_ours and (len(legs.markets) > 1 or market in self._hedges.hedged_on):
             self._work.setdefault(legs, _Work()).owes_hedge = True
 

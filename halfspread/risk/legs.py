@@ -48,8 +48,7 @@ class Legs:
     def review(self, now_ns: int) -> None:
         if len(self.markets) == 1:
             return
-        for leg in self.markets:
-            self.gain.follow(leg, leg.prices.reference)  # For what has moved it with no fill.
+        self.gain.follow()
         held = [leg for leg in self.markets if leg.position_size and leg.can_be_judged]
         if all(leg.prices.reference_ns > self._stretch_ns + _LEAD_NS for leg in held):
             self._ranges, self._stretch_ns = [{}, self._ranges[0]], now_ns

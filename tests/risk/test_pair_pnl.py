@@ -164,7 +164,7 @@ def test_only_a_move_between_the_legs_stops_a_pair_however_it_has_traded_and_res
     [("stop_loss_bps", 100), ("stop_loss_bps", 99), ("take_profit_bps", 100), ("take_profit_bps", 101)],
 )
 def test_a_round_trip_during_a_crash_does_not_close_a_pair(rule, price, first):
-    world = World(f"strategy.{rule}=50", "strategy.order_size=1", text=PAIR)  # Its fills earn 30 bps.
+    world = World(f"strategy.{rule}=30", "strategy.order_size=1", text=PAIR)
     world.fill(Side.BUY)
     world.play(5)
     venue = world.simulation.venues["main"]
@@ -178,3 +178,53 @@ def test_a_round_trip_during_a_crash_does_not_close_a_pair(rule, price, first):
     venue.response_latency_ns *= 10
     world.play(30)
     assert (world.position(A), world.position(HEDGE), closings(world)) == (1, -1, [])
+
+
+def fill_with_late_news(world, sides, late_s):
+    venue, held = world.simulation.venues["main"], []
+    push, venue.push = venue.push, held.append
+    for side in sides:
+        world.fill(side)
+    world.play(late_s)
+    venue.push = push
+    for event in held:
+        push(event)
+    world.play(5)
+
+
+@pytest.mark.parametrize("late_s", [0.2, 1.2])
+def test_a_late_sale_takes_no_profit_in_a_market_that_has_not_moved(late_s):
+    world = World("strategy.take_profit_bps=40", "strategy.edge_bps=30", "strategy.order_size=1", text=PAIR)
+    for _ in range(2):
+        world.fill(Side.BUY)
+        world.play(5)
+    fill_with_late_news(world, [Side.SELL], late_s)
+    assert (world.position(A), world.position(HEDGE)) == (1, -1), world.alerts()
+
+
+@pytest.mark.parametrize("late_s", [0.2, 1.2])
+def test_a_late_round_trip_does_not_put_off_the_stop(late_s):
+    world = World("strategy.stop_loss_bps=30", "strategy.order_size=1", text=PAIR)
+    world.fill(Side.BUY)
+    world.play(5)
+    fill_with_late_news(world, [Side.SELL, Side.BUY], late_s)
+    world.command("pause")
+    world.play(1)
+    assert (world.position(A), world.position(HEDGE)) == (1, -1)
+    world.move(100.55, HEDGE)
+    world.play(20)
+    assert (world.position(A), world.position(HEDGE)) == (0, 0), world.alerts()
+
+
+def test_a_restart_keeps_a_pairs_gain_although_its_entry_prices_have_parted():
+    world = World("strategy.stop_loss_bps=30", text=PAIR)
+    world.fill(Side.BUY)
+    world.play(2)
+    world.slide(100, 103, 60)
+    for side in (Side.BUY, Side.SELL) * 3:
+        world.fill(side, lots=9)
+        world.play(3)
+    assert world.view().entry_price > 100.5
+    world.crash_and_restart()
+    world.play(30)
+    assert closings(world) == []
