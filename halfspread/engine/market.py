@@ -67,6 +67,7 @@ class Market:
 
     # The order tracker's
     orders: dict[int, Order] = field(default_factory=dict)  # Live, or ended with fills still to come.
+    untraced: dict[int, Order] = field(default_factory=dict)  # The last run's, until we hear how they ended.
     order_changes: int = 0
     reject_count: int = 0
     back_offs: BackOffs = field(default_factory=BackOffs)

@@ -73,6 +73,8 @@ class OrderTracker:
             self.to_sweep.pop(order.client_id, None)
             self._markets[order.market].prices.on_our_order(order)
             self._bus.publish(Alert(now_ns, "warning", "reconcile", f"{_name(order)} turned up again"))
+        if order.is_leftover:
+            self._markets[order.market].untraced.pop(order.client_id, None)
         order.state = state
         self._entered_state(order, now_ns, reason)
         if state is State.REJECTED and order.replaces:
@@ -166,12 +168,10 @@ class OrderTracker:
         """An order that the last run had out. A stale list would hide it, so it is cancelled by its id."""
         order = Order(spec.client_id, spec.market, spec.side, spec.price_ticks, spec.lots, spec.sent_ns)
         self._markets[order.market].prices.on_our_order(order)
-        order.state, order.is_live, order.changed_ns, order.excused_lots = (
-            State.ABSENT,
-            False,
-            now_ns,
-            spec.lots,
-        )
+        order.state, order.is_live = State.ABSENT, False
+        order.changed_ns, order.excused_lots = now_ns, spec.lots
+        if spec.venue_id:
+            self._markets[order.market].untraced[order.client_id] = order
         self._ended[order.client_id], order.is_leftover = order, True
         self._name_order(order, spec.venue_id, now_ns)
         self.sweep(order)

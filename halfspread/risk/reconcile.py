@@ -106,7 +106,9 @@ class AccountReconciler:
         if not is_needed and now_ns < self._next_full_ns:
             self._rounds_in_a_row = 0
             return None
-        may_be_last = account.stopping and all(order.state is State.UNKNOWN for order in account.orders)
+        may_be_last = account.stopping and all(
+            order.state is State.UNKNOWN or not order.is_live for order in account.orders
+        )
         full = now_ns >= self._next_full_ns or not self._last_asked_ns or may_be_last
         costs = account.rules.cost("sync", len(account.markets))
         if not is_needed and now_ns < self._last_asked_ns + self._longest_gap_ns:
@@ -125,12 +127,21 @@ class AccountReconciler:
         since_ns, funding_since_ns = self._read_from_ns(full, now_ns)
         resting = [order.spec() for order in account.orders if order.state is State.OPEN]
         doubtful = [order.spec() for order in account.orders if order.state is State.UNKNOWN]
+        doubtful += [order.spec() for order in self._untraced(now_ns)]
         request = Sync(
             account.next_request_id(), account.venue, since_ns, resting, doubtful, full, funding_since_ns
         )
         self._reads_given_up = self._reads_given_up + 1 if self._pending else 0
         self._pending = (request, now_ns)
         return request
+
+    def _untraced(self, now_ns: int) -> list[Order]:
+        """The last run's orders that were cancelled with no word of what had filled."""
+        account = self._account
+        for market in account.markets.values() if now_ns > self._trust_from_ns + ECHO_NS else ():
+            market.untraced.clear()  # No read is so old as to hide their fills.
+        orders = (order for market in account.markets.values() for order in market.untraced.values())
+        return [order for order in orders if order.client_id not in account.orders.to_sweep]
 
     def _read_from_ns(self, full: bool, now_ns: int) -> tuple[int, int]:
         """For fills and for funding. A stale read hides both, and nothing else tells of missed funding."""

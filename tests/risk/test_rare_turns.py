@@ -7,8 +7,9 @@ import msgspec
 import pytest
 
 from halfspread import PositionReport, Quote, Side, Take
-from halfspread.engine.events import Alert, Control, QuotaReport, Restarted, SyncReply
+from halfspread.engine.events import Alert, Control, Outcome, QuotaReport, Restarted, SyncReply
 from halfspread.engine.requests import OrderSpec
+from halfspread.engine.units import SECOND
 from tests.support.rig import ETH, MARKET, VENUE, Rig, sent
 
 BID = Quote.bid(999, 0.1)
@@ -191,3 +192,40 @@ def test_a_stop_before_any_book_still_shows_the_position():
     rig.apply(Control(rig.now_ns, "stop"))
     rig.keep_answering(3, positions=holding(rig, MARKET, "0.2", Decimal(900)))
     assert rig.engine.finished and rig.market.position.size == Decimal("0.2")
+
+
+def test_the_read_that_confirms_a_stop_asks_for_funding():
+    rig = Rig()
+    (order,) = rig.rest(Quote.bid(999, 0.1))
+    rig.intents = []
+    # It has ended with a fill that never comes, as a leftover whose fill the last run booked.
+    rig.apply(rig.report(order, "canceled", filled_lots=1))
+    rig.apply(Control(rig.now_ns, "stop"))
+    reads = []
+    for _ in range(100):
+        rig.step(0.25)
+        if rig.syncs:
+            reads.append(rig.syncs[-1].full)
+            rig.answer_sync()
+    assert rig.engine.finished and reads[-1], reads
+
+
+@pytest.mark.parametrize(("is_found", "down_s", "lots"), [(False, 0, 5), (True, 0, 10), (False, 1300, 10)])
+def test_the_last_runs_order_counts_until_a_lookup_says_how_it_ended(is_found, down_s, lots):
+    limits = "risk.max_position=0.15", "execution.size_tolerance=0.5"
+    first, rig = Rig(*limits), Rig(*limits, start=False)
+    (left,) = first.rest(Quote.bid(999, 0.1))
+    rig.now_ns += down_s * SECOND
+    rig.apply(Restarted(rig.now_ns, first.engine.checkpoint(), []))
+    rig.connect()
+    rig.intents, placed = [Quote.bid(999, 0.1)], []
+    for _ in range(80):
+        for batch in rig.step(0.25):
+            if batch.action == "cancel":
+                rig.reply(batch, Outcome.NOT_FOUND)
+            else:
+                placed += batch.orders
+        if rig.syncs:
+            is_told = is_found and rig.syncs[-1].doubtful
+            rig.answer_sync(position="0", orders=[rig.report(left, "canceled")] if is_told else [])
+    assert (left.lots, placed[0].lots) == (10, lots)
