@@ -5,9 +5,9 @@ from collections import deque
 
 from halfspread.engine.instruments import BUY, SELL, Side
 from halfspread.engine.units import BPS
-from halfspread.strategies.prices import LONGEST_STEP_S, NARROW_SPREAD
 
 GUARD_WINDOW_S = 3.0  # A move that our market has not followed by then is taken to be the leader's own.
+_LONGEST_STEP_S = 2.0  # One look after a long gap must not outweigh all before it.
 
 
 class Basis:
@@ -17,11 +17,11 @@ class Basis:
         self._weighted_log = self._weight = 0.0
         self._time_s: float | None = None
 
-    def update(self, time_s: float, ratio: float, spread: float, half_life_s: float) -> float:
+    def update(self, time_s: float, ratio: float, doubt: float, half_life_s: float) -> float:
         """The wider either book is, the less its mid counts: one side may be a stub order."""
-        step_s = 1e-6 if self._time_s is None else min(time_s - self._time_s, LONGEST_STEP_S)
+        step_s = 1e-6 if self._time_s is None else min(time_s - self._time_s, _LONGEST_STEP_S)
         kept, self._time_s = 0.5 ** (step_s / half_life_s), time_s
-        weight = step_s / max(spread, NARROW_SPREAD) ** 2
+        weight = step_s / doubt**2
         # A ratio of sums that fade alike, so it does not lean towards its first value.
         self._weighted_log = self._weighted_log * kept + math.log(ratio) * weight
         self._weight = self._weight * kept + weight

@@ -14,7 +14,7 @@ from halfspread.engine.units import BPS
 from halfspread.engine.view import MarketView
 from halfspread.strategies.built_in import BuiltIn
 from halfspread.strategies.leader import Basis
-from halfspread.strategies.prices import OWN_PRICES, SteadyMid, fair_price, is_market_name, spread_of
+from halfspread.strategies.prices import OWN_PRICES, SteadyMid, fair_price, is_market_name
 
 Levels = Annotated[int, msgspec.Meta(ge=1, le=100)]
 
@@ -58,9 +58,9 @@ class Maker(BuiltIn):
         if self.basis_half_life_s is None:
             return 1.0
         key, ratio = (self.fair_price, self.price_factor), self.steady_mid(market) / outside_price
-        spread = max(spread_of(market), spread_of(market.other(self.fair_price)))
+        doubt = max(self._steady_mids[view.name].doubt for view in (market, market.other(self.fair_price)))
         self._bases = {key: self._bases.get(key) or Basis()}
-        return self._bases[key].update(market.time_s, ratio, spread, self.basis_half_life_s)
+        return self._bases[key].update(market.time_s, ratio, doubt, self.basis_half_life_s)
 
 
 def quote_at(market: MarketView, side: Side, price: float, size: float) -> Quote:

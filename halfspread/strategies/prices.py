@@ -1,15 +1,16 @@
 """The fair price to quote around."""
 
 import math
+from collections import deque
 
 from halfspread.engine.strategy import Withhold
 from halfspread.engine.units import BPS
 from halfspread.engine.view import MarketView
 
 OWN_PRICES = ("mid", "microprice", "mark")
-NARROW_SPREAD = 20 * BPS  # A spread that widens by more than this at once may end at a stub order.
-LONGEST_STEP_S = 2.0  # One look after a long gap counts for no more time than this.
+_NARROW_SPREAD = 20 * BPS  # A spread that is wider than usual by more than this may end at a stub order.
 _WIDENING_EACH_S = 1 * BPS
+_REMEMBERED_S = 60
 
 
 def spread_of(market: MarketView) -> float:
@@ -17,16 +18,23 @@ def spread_of(market: MarketView) -> float:
 
 
 class SteadyMid:
-    """A market's mid. While its spread has suddenly opened, it is the price from before, held within it."""
+    """A market's mid. While its spread is far wider than usual, it is the price from before, held within it."""
 
     def __init__(self) -> None:
-        self._price, self._time_s, self._widest = 0.0, 0.0, math.inf
+        self._price, self._sampled_s, self._usual_spread = 0.0, -math.inf, math.inf
+        self._spreads: deque[float] = deque(maxlen=_REMEMBERED_S)  # One for each second with a book.
+        self.doubt = 0.0  # As a share of the price. A book that is briefly narrow says no more than usual.
 
     def update(self, market: MarketView) -> float:
-        self._widest += min(market.time_s - self._time_s, LONGEST_STEP_S) * _WIDENING_EACH_S
-        self._time_s = market.time_s
-        if (spread := spread_of(market)) <= self._widest:
-            self._price, self._widest = market.mid, spread + NARROW_SPREAD
+        spread = spread_of(market)
+        if market.time_s >= self._sampled_s + 1:
+            self._sampled_s = market.time_s
+            self._spreads.append(spread)
+            median = sorted(self._spreads)[len(self._spreads) // 2]
+            self._usual_spread = min(median, self._usual_spread + _WIDENING_EACH_S)
+        if spread <= self._usual_spread + _NARROW_SPREAD:
+            self._price = market.mid
+        self.doubt = max(spread, self._usual_spread, _NARROW_SPREAD)
         self._price = min(max(self._price, market.best_bid), market.best_ask)
         return self._price
 

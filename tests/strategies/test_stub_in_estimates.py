@@ -66,17 +66,19 @@ def test_a_stub_at_the_start_does_not_widen_a_model(name, stub_bid):
 FOLLOWS = f'strategy={{name="ladder",fair_price="{HEDGE}",basis_half_life_s=60}}'
 
 
-@pytest.mark.parametrize("passing_bid", [99.7, 100.25])
-def test_a_passing_bid_near_the_ask_does_not_replace_a_settled_basis(passing_bid):
+@pytest.mark.parametrize("later_s", [5, 30])
+@pytest.mark.parametrize(("half_spread", "passes"), [(1, False), (0.3, True), (0.5, True), (1, True)])
+def test_a_passing_bid_near_the_ask_does_not_lift_ours_over_the_leaders_price(half_spread, passes, later_s):
     world = World(FOLLOWS, text=PAIR, start=False)
-    world.books[A] = (99.7, 100.3)
+    world.move(100, A, half_spread=half_spread)
     world.start()
     world.play(200)
-    world.books[A] = (passing_bid, 100.3)
+    if passes:
+        world.books[A] = (100 + half_spread - 0.05, 100 + half_spread)
     world.play(0.5)
-    world.books[A] = (99.7, 100.3)
-    world.play(5)
-    assert world.resting(A, Side.BUY)[0].price_ticks == pytest.approx(9_995, abs=3)
+    world.move(100, A, half_spread=half_spread)
+    world.play(later_s)
+    assert world.resting(A, Side.BUY)[0].price_ticks <= 10_000
 
 
 @pytest.mark.parametrize("bids", [(), (99, 99.5, 99.8)], ids=["at once", "in steps"])
