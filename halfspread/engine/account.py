@@ -32,6 +32,7 @@ from halfspread.engine.rules import VenueRules
 from halfspread.engine.settings import QuotaSettings
 from halfspread.engine.tracker import OrderTracker
 from halfspread.engine.units import EXACT, HOUR, SECOND, ZERO, plain
+from halfspread.engine.untraced import UntracedOrders
 
 CARRIED_OVER = "carried over from the last run"
 _RELIST_RETRY_NS = 60 * SECOND
@@ -205,6 +206,7 @@ class Account:
         market.held_sizes = HeldSizes()
         for size, until_ns in saved.held_lately:
             market.held_sizes.note(size, min(now_ns, until_ns - self.clock_offset_ns))
+        market.untraced = UntracedOrders(() if self.rules.watch_only else saved.untraced)
         for spec in filter(self.can_cancel, () if self.rules.watch_only else saved.orders):
             self.orders.sweep_leftover(spec, now_ns)
 

@@ -10,6 +10,16 @@ import msgspec
 from halfspread.engine.requests import OrderSpec
 
 
+class UntracedOrder(msgspec.Struct, frozen=True):
+    """One that the venue accepted, and whose fills may not all be booked. Sizes are in base units."""
+
+    spec: OrderSpec
+    most_size: float  # That can have filled.
+    booked_size: float
+    has_ended: bool
+    until_ns: int  # After this, no read is so old as to hide its fills.
+
+
 class MarketCheckpoint(msgspec.Struct, frozen=True):
     size: Decimal
     baseline: Decimal
@@ -23,6 +33,7 @@ class MarketCheckpoint(msgspec.Struct, frozen=True):
     orders: list[OrderSpec] = []  # Those that may be resting, which a list that lags would not show.
     held_lately: list[tuple[Decimal, int]] = []  # Earlier sizes, and until when. A stale read echoes them.
     added_ns: int = 0
+    untraced: list[UntracedOrder] = []
 
 
 class ReadMarks(msgspec.Struct, frozen=True):

@@ -15,6 +15,7 @@ from halfspread.engine.order_states import State
 from halfspread.engine.prices import Prices
 from halfspread.engine.reasons import NO_REASON, Reason
 from halfspread.engine.units import EXACT, SECOND, ZERO
+from halfspread.engine.untraced import UntracedOrders
 
 _MAX_REASONS = 64
 _NEAR_BID = (
@@ -67,7 +68,7 @@ class Market:
 
     # The order tracker's
     orders: dict[int, Order] = field(default_factory=dict)  # Live, or ended with fills still to come.
-    untraced: dict[int, Order] = field(default_factory=dict)  # The last run's, until we hear how they ended.
+    untraced: UntracedOrders = field(default_factory=UntracedOrders)
     order_changes: int = 0
     reject_count: int = 0
     back_offs: BackOffs = field(default_factory=BackOffs)
@@ -143,7 +144,7 @@ class Market:
     def furthest_size(self, side: Side) -> float:
         """How far the position may be towards this side, whichever source is right."""
         doubt = self.doubted_size * side
-        return self.position_size * side + (doubt if doubt > 0 else 0.0)
+        return self.position_size * side + (doubt if doubt > 0 else 0.0) + self.untraced.sizes[side]
 
     def closing_lots(self, side: Side) -> int:
         """What an order on this side can take off the position."""

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 from halfspread.engine.account import Account
 from halfspread.engine.bus import Bus
-from halfspread.engine.checkpoint import Checkpoint, MarketCheckpoint, VenueCheckpoint
+from halfspread.engine.checkpoint import Checkpoint, MarketCheckpoint, UntracedOrder, VenueCheckpoint
 from halfspread.engine.desk import Desk
 from halfspread.engine.events import Restarted
 from halfspread.engine.held_sizes import ECHO_NS
@@ -27,7 +27,7 @@ def take_checkpoint(desks: dict[str, Desk], guard: Guard, clean: bool, now_ns: i
         clean=clean,
         last_client_id=max(desk.account.ids.last_id for desk in desks.values()),
         markets={
-            name: _market_checkpoint(market, desk.account)
+            name: _market_checkpoint(market, desk.account, now_ns)
             for desk in desks.values()
             for name, market in desk.account.markets.items()
         },
@@ -45,7 +45,7 @@ def take_checkpoint(desks: dict[str, Desk], guard: Guard, clean: bool, now_ns: i
     )
 
 
-def _market_checkpoint(market: Market, account: Account) -> MarketCheckpoint:
+def _market_checkpoint(market: Market, account: Account, now_ns: int) -> MarketCheckpoint:
     price, entry, clock_offset_ns = market.prices.valuation, market.entry, account.clock_offset_ns
     to_sweep = [order.spec() for order in account.orders.to_sweep.values() if order.market == market.name]
     return MarketCheckpoint(
@@ -61,7 +61,19 @@ def _market_checkpoint(market: Market, account: Account) -> MarketCheckpoint:
         [order.spec() for order in market.orders.values() if order.is_live] + to_sweep,
         [(size, until_ns + clock_offset_ns) for size, until_ns in market.held_sizes.latest()],
         market.added_ns,
+        [*market.untraced.by_venue_id.values(), *_untraced_if_we_die(market, now_ns + clock_offset_ns)],
     )
+
+
+def _untraced_if_we_die(market: Market, venue_ns: int) -> list[UntracedOrder]:
+    lot, until_ns = market.instrument.lot_float, venue_ns + ECHO_NS
+    return [
+        UntracedOrder(
+            o.spec(), (o.booked_lots + o.exposure_lots) * lot, o.booked_lots * lot, not o.is_live, until_ns
+        )
+        for o in market.orders.values()
+        if o.venue_id and not o.is_leftover
+    ]
 
 
 def restore(desks: dict[str, Desk], guard: Guard, bus: Bus, event: Restarted, now_ns: int) -> None:

@@ -73,8 +73,6 @@ class OrderTracker:
             self.to_sweep.pop(order.client_id, None)
             self._markets[order.market].prices.on_our_order(order)
             self._bus.publish(Alert(now_ns, "warning", "reconcile", f"{_name(order)} turned up again"))
-        if order.is_leftover:
-            self._markets[order.market].untraced.pop(order.client_id, None)
         order.state = state
         self._entered_state(order, now_ns, reason)
         if state is State.REJECTED and order.replaces:
@@ -106,6 +104,8 @@ class OrderTracker:
             self._on_refusal(order, verdict, now_ns)
 
     def on_report(self, report: OrderReport, now_ns: int) -> None:
+        if (market := self._markets[report.market]).untraced.by_venue_id:
+            market.untraced.on_report(report, market.instrument.lot_float)
         order = self.find(report.client_id, report.market, report.venue_id)
         if order is None:
             if not report.client_id:
@@ -135,6 +135,7 @@ class OrderTracker:
 
     def on_fill(self, fill: Fill, lots: int, now_ns: int) -> None:
         """For a fill that has just been booked for the first time."""
+        self._markets[fill.market].untraced.on_fill(fill)
         order = self.find(fill.client_id, fill.market, fill.venue_id)
         if order is not None:
             self._name_order(order, fill.venue_id, now_ns)
@@ -170,8 +171,6 @@ class OrderTracker:
         self._markets[order.market].prices.on_our_order(order)
         order.state, order.is_live = State.ABSENT, False
         order.changed_ns, order.excused_lots = now_ns, spec.lots
-        if spec.venue_id:
-            self._markets[order.market].untraced[order.client_id] = order
         self._ended[order.client_id], order.is_leftover = order, True
         self._name_order(order, spec.venue_id, now_ns)
         self.sweep(order)

@@ -78,6 +78,7 @@ class RiskGuard:
             prices.sound_spread,
             market.position_size,
             market.doubted_size,
+            market.untraced.sizes,
             self._reviews * depends_on_others,
         )
 

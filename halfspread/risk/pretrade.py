@@ -102,7 +102,9 @@ class PreTradeChecks:
     def _plainly_fit(self) -> bool:
         """The usual case, which must be quick: only the position limit applies, and it is not near."""
         room, market, most_orders, lots = self._room, self._market, self._room.limits.max_open_orders, 0
-        if self._shares.applies or room.reduce_only or (most_orders and len(market.orders) > most_orders):
+        if market.untraced.by_venue_id or self._shares.applies or room.reduce_only:
+            return False
+        if most_orders and len(market.orders) > most_orders:
             return False
         for order in market.orders.values():
             if order.is_exit:

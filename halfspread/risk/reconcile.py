@@ -5,6 +5,7 @@ Every conclusion allows for reads that lag the truth.
 """
 
 from collections import Counter
+from collections.abc import Iterator
 
 from halfspread.engine.account import Account
 from halfspread.engine.checkpoint import ReadMarks
@@ -13,7 +14,7 @@ from halfspread.engine.held_sizes import ECHO_NS
 from halfspread.engine.limiter import Priority
 from halfspread.engine.order import Order
 from halfspread.engine.order_states import Signal, State
-from halfspread.engine.requests import Request, Sync
+from halfspread.engine.requests import OrderSpec, Request, Sync
 from halfspread.engine.settings import ExecutionSettings
 from halfspread.engine.units import HOUR, MINUTE, MS, SECOND
 from halfspread.risk.halts import Halts
@@ -127,7 +128,7 @@ class AccountReconciler:
         since_ns, funding_since_ns = self._read_from_ns(full, now_ns)
         resting = [order.spec() for order in account.orders if order.state is State.OPEN]
         doubtful = [order.spec() for order in account.orders if order.state is State.UNKNOWN]
-        doubtful += [order.spec() for order in self._untraced(now_ns)]
+        doubtful += self._untraced(now_ns)
         request = Sync(
             account.next_request_id(), account.venue, since_ns, resting, doubtful, full, funding_since_ns
         )
@@ -135,13 +136,17 @@ class AccountReconciler:
         self._pending = (request, now_ns)
         return request
 
-    def _untraced(self, now_ns: int) -> list[Order]:
-        """The last run's orders that were cancelled with no word of what had filled."""
+    def _untraced(self, now_ns: int) -> Iterator[OrderSpec]:
+        """An earlier run's orders that have been cancelled, with no word of how they ended."""
         account = self._account
-        for market in account.markets.values() if now_ns > self._trust_from_ns + ECHO_NS else ():
-            market.untraced.clear()  # No read is so old as to hide their fills.
-        orders = (order for market in account.markets.values() for order in market.untraced.values())
-        return [order for order in orders if order.client_id not in account.orders.to_sweep]
+        for market in account.markets.values():
+            market.untraced.expire(now_ns + account.clock_offset_ns)
+            for order in market.untraced.by_venue_id.values():
+                is_tracked = (
+                    order.spec.client_id in account.orders.to_sweep or order.spec.client_id in market.orders
+                )
+                if not (order.has_ended or is_tracked):
+                    yield order.spec
 
     def _read_from_ns(self, full: bool, now_ns: int) -> tuple[int, int]:
         """For fills and for funding. A stale read hides both, and nothing else tells of missed funding."""

@@ -105,10 +105,6 @@ class Room:
         if self.limits.account.max_gross_notional is not None:
             lots = min(lots, self.lots_up_to(self._gross_left(with_orders=True), side))
         lots -= market.exposure_lots(side)
-        if market.untraced and not order.is_exit:  # They may have filled where stale reads do not show.
-            lots -= sum(
-                left.lots - left.booked_lots for left in market.untraced.values() if left.side is side
-            )
         if order.reduce_only:  # A venue counts all such orders against the position together.
             closing = [o.exposure_lots for o in market.orders.values() if o.side is side and o.is_exit]
             lots = min(lots, market.closing_lots(side) - sum(closing))
