@@ -63,7 +63,7 @@ def play_together(
                 if has_started:
                     run.simulation.skip_to(first_ns)
                 else:
-                    forget_files()
+                    forget_files(keep_shared=len(runs) == 1)
                     run.start(max(first_ns, bounds_ns[0] or 0), notices, stack)
             has_started = True
             if runs[0].player:

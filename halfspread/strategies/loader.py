@@ -23,6 +23,7 @@ _MODULE_PREFIX = "halfspread_strategy_"
 _given: dict[str, type[Strategy]] = {}
 _added_to_path: set[str] = set()
 _neighbours: dict[Path, dict[str, Path]] = {}  # By strategy file, the modules beside it that it imported.
+_last_names: dict[Path, str] = {}  # By strategy file, its `_module_name` when it last ran.
 
 
 def name_class(strategy: type[Strategy]) -> str:
@@ -80,10 +81,16 @@ def load_strategy(name: str) -> type[Strategy]:
     return found[class_name]
 
 
-def forget_files() -> None:
-    """The next load runs each file and its neighbours afresh, so two runs share none of their variables."""
-    neighbours = {name for modules in _neighbours.values() for name in modules}
-    for name in [name for name in sys.modules if name in neighbours or name.startswith(_MODULE_PREFIX)]:
+def forget_files(*, keep_shared: bool = False) -> None:
+    """The next load runs each file and its neighbours afresh, so two runs share none of their variables.
+
+    `keep_shared` spares the neighbours on the calling program's own path, which it may set and read too.
+    """
+    shared = {Path(entry).resolve() for entry in sys.path if keep_shared and entry not in _added_to_path}
+    for path, neighbours in _neighbours.items():
+        if path.parent.resolve() not in shared:
+            _unload(neighbours)
+    for name in [name for name in sys.modules if name.startswith(_MODULE_PREFIX)]:
         del sys.modules[name]
 
 
@@ -102,8 +109,8 @@ def _run_file(path: Path) -> types.ModuleType:
         raise InputError(f"cannot read the strategy file {path}: {error.strerror}") from error
     if (name := _module_name(path, source)) in sys.modules:
         return sys.modules[name]
-    folder = _put_on_path(path)
-    known = set(sys.modules)
+    folder = _put_on_path(path, is_edited=name != _last_names.get(path))
+    known = set(sys.modules) - set(_neighbours.get(path, ()))
     module = sys.modules[name] = types.ModuleType(name)
     module.__file__ = str(path)
     try:
@@ -116,12 +123,10 @@ def _run_file(path: Path) -> types.ModuleType:
         line = lines[-1] if lines else getattr(error, "lineno", None) or 1
         cause = error.msg if isinstance(error, SyntaxError) else error
         raise InputError(f"{path}, line {line}: {type(error).__name__}: {cause}") from error
-    files = {
-        new: Path(getattr(sys.modules[new], "__file__", None) or "")
-        for new in set(sys.modules) - known - {name}
-    }
+    files = {new: _file_of(new) for new in set(sys.modules) - known - {name}}
     _neighbours[path] = {new: file for new, file in files.items() if _is_beside(new, file, folder)}
-    sys.modules[_module_name(path, source)] = module
+    _last_names[path] = _module_name(path, source)
+    sys.modules[_last_names[path]] = module
     return module
 
 
@@ -131,19 +136,29 @@ def _module_name(path: Path, source: bytes) -> str:
     return f"{_MODULE_PREFIX}{zlib.crc32(b''.join([bytes(path), source, *sorted(texts)])):08x}"
 
 
-def _put_on_path(path: Path) -> Path:
+def _put_on_path(path: Path, is_edited: bool) -> Path:
     """After the installed packages, which a neighbour must not hide, and before other strategies' folders."""
     folder = path.absolute().parent
     for other, neighbours in _neighbours.items():
-        if other == path or other.absolute().parent != folder:
-            for name in neighbours:  # It may have been edited, or this folder may have one of that name.
-                sys.modules.pop(name, None)
+        if (other == path and is_edited) or other.absolute().parent != folder:
+            _unload(neighbours)  # They may have been edited, or this folder may have some of their names.
     place = next((n for n, entry in enumerate(sys.path) if entry in _added_to_path), len(sys.path))
     if str(folder) not in sys.path[: place + 1]:
         _added_to_path.add(str(folder))
         sys.path.insert(place, str(folder))
     importlib.invalidate_caches()
     return folder
+
+
+def _unload(neighbours: dict[str, Path]) -> None:
+    """By file, since another folder's module may have taken the name."""
+    for name, file in neighbours.items():
+        if _file_of(name) == file:
+            del sys.modules[name]
+
+
+def _file_of(module_name: str) -> Path:
+    return Path(getattr(sys.modules.get(module_name), "__file__", None) or "")
 
 
 def _is_beside(module_name: str, file: Path, folder: Path) -> bool:

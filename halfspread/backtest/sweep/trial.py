@@ -16,7 +16,7 @@ from halfspread.backtest.runner import BacktestResult, run_backtests
 from halfspread.config.model import Config
 from halfspread.connectors.secret import Secret
 from halfspread.engine.errors import InputError
-from halfspread.strategies.loader import source_files
+from halfspread.strategies.loader import forget_files, source_files
 
 S = TypeVar("S", bound=msgspec.Struct)
 
@@ -50,6 +50,7 @@ def run_trials(trials: Trials, progress: Callable[[float], None] = lambda played
         for what, digest in file_digests(configs[0], data).items():
             if digest != digests[what]:
                 raise InputError(f"a worker's {what} differs from what this sweep began with")
+        forget_files()  # A lone trial would otherwise keep the modules that a program could share.
         results = run_backtests(configs, data, start_ns, end_ns, lambda share: progress(share * len(configs)))
         gc.collect()  # The trials' objects form cycles, which hold their last tape.
         return list(map(_outcome, results))

@@ -1,0 +1,82 @@
+"""Which of a strategy's modules a backtest loads afresh, and which it shares with the calling program."""
+
+import importlib
+import sys
+
+import pytest
+
+from halfspread import load_config, run_backtest
+from halfspread.backtest.sweep import sweep as sweep_module
+from halfspread.backtest.sweep.search import GridSearch
+from halfspread.backtest.sweep.space import parse_axes
+from halfspread.backtest.sweep.workers import Workers
+from halfspread.strategies.loader import source_files
+from tests.support.recordings import synthetic_recording
+from tests.support.shared import ROOT
+
+STRATEGY = """
+import knobs
+from halfspread import Quote, Strategy
+class Mine(Strategy):
+    def quote(self, market):
+        knobs.mids.append(market.mid)
+        edge = (knobs.edge_bps + len(knobs.mids) / 10) / 10_000
+        return [Quote.bid(market.mid * (1 - edge), 200 / market.mid)]
+"""
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    return synthetic_recording(tmp_path_factory.mktemp("modules"), seconds=10)
+
+
+@pytest.fixture
+def bot(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "knobs.py").write_text("edge_bps = 1\nmids = []\n")
+    (tmp_path / "mine.py").write_text(STRATEGY)
+    text = (ROOT / "configs/backtest.toml").read_text()
+    path = tmp_path / "bot.toml"
+    path.write_text(text[: text.index("name =")] + 'name = "mine.py"\n' + text[text.index("[risk]") :])
+    yield path
+    sys.modules.pop("knobs", None)
+
+
+@pytest.fixture(params=["script", "notebook"])
+def program_beside_it(request, bot, monkeypatch):
+    monkeypatch.chdir(bot.parent)
+    sys.path.insert(0, str(bot.parent) if request.param == "script" else "")
+
+
+def test_a_program_sets_and_reads_a_module_that_its_strategy_imports(data, bot, program_beside_it):
+    config = load_config(bot)
+    knobs = importlib.import_module("knobs")
+    assert run_backtest(config, data).fills and knobs.mids
+    knobs.edge_bps = 300
+    assert not run_backtest(config, data).fills
+    assert [path.name for path in source_files(config.default_plan.strategy)] == ["mine.py", "knobs.py"]
+
+
+def test_a_shared_module_is_loaded_again_once_it_is_edited(data, bot, program_beside_it):
+    config = load_config(bot)
+    assert run_backtest(config, data).fills
+    (bot.parent / "knobs.py").write_text("edge_bps = 300\nmids = []\n")
+    assert not run_backtest(config, data).fills
+
+
+def test_a_module_off_the_programs_path_is_loaded_afresh(data, bot):
+    config = load_config(bot)
+    first, second = (run_backtest(config, data).fills for _ in range(2))
+    assert first and first == second
+
+
+def test_a_sweeps_trials_share_no_module_even_on_the_programs_path(data, bot, program_beside_it, monkeypatch):
+    def sweep():
+        search = GridSearch(parse_axes(["backtest.order_latency_ms=10,20"]))
+        return sweep_module.Sweep(bot, (), [data], (None, "+6s", None), None).run(
+            search, Workers(None, 1), 1, float
+        )
+
+    together = sweep()
+    monkeypatch.setattr(sweep_module, "_LARGEST_GROUP", 1)
+    assert together["baseline"]["train"]["fills"] and sweep() == together
