@@ -106,10 +106,13 @@ class HyperliquidCapture:
         self._gatherer.book(Origin(_BOOK, _VENUE, coin), (line, time_ms * MS, recv_ns), SNAPSHOT, bids, asks)
 
     def _on_trades(self, line: int, recv_ns: int, trades: list[_Trade]) -> None:
-        """A subscription begins with old prints, unmarked. They repeat others, or span many blocks."""
+        """A subscription begins with old prints, unmarked. They repeat others, or span many blocks.
+
+        A file may begin in the middle of a subscription, so its first prints are judged by their age too.
+        """
         is_replay = any(
-            t.coin not in self._recent
-            or (t.time, t.tid) in self._recent[t.coin]
+            (t.coin not in self._recent and recv_ns // MS - t.time > _LONGEST_FRAME_MS)
+            or (t.time, t.tid) in self._recent.get(t.coin, ())
             or abs(t.time - trades[0].time) > _LONGEST_FRAME_MS
             for t in trades
         )

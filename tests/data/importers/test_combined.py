@@ -182,7 +182,13 @@ def test_hyperliquid_s_replay_after_a_long_outage_is_left_out(tmp_path):
 
     imported(tmp_path, {"c": captured([frame(0), frame(1), frame(*range(100, 130)), frame(*[131] * 30)])})
     trades = [event for event in Recording(tmp_path / "rec").events() if isinstance(event, Trade)]
-    assert [trade.venue_ns // MS - T0_MS for trade in trades] == [1000] + [131_000] * 30
+    assert [trade.venue_ns // MS - T0_MS for trade in trades] == [0, 1000] + [131_000] * 30
+
+
+def test_a_hyperliquid_capture_that_is_cut_into_files_loses_no_trade(tmp_path):
+    lines = M.hyperliquid_capture()
+    imported(tmp_path, {"monday": lines[: len(lines) // 2], "tuesday": lines[len(lines) // 2 :]})
+    assert [trade[1:] for trade in replayed(tmp_path / "rec")[1]] == [trade[1:] for trade in M.trades]
 
 
 @pytest.mark.parametrize(("hours", "is_warned"), [((0, 1, 2), False), ((0, 2), True)])
