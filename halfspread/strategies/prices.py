@@ -18,7 +18,7 @@ def spread_of(market: MarketView) -> float:
 
 
 class SteadyMid:
-    """A market's mid. While its spread is far wider than usual, it is the price from before, held within it."""
+    """A market's mid. While its spread is unusually wide, it is the price from before, held within it."""
 
     def __init__(self) -> None:
         self._price, self._sampled_s, self._usual_spread = 0.0, -math.inf, math.inf
