@@ -5,6 +5,7 @@ import sys
 import traceback
 import types
 import zlib
+from collections import Counter
 from pathlib import Path
 
 from halfspread.engine.errors import InputError
@@ -21,9 +22,9 @@ BUILT_IN = {
 _GIVEN = "a class from Python: "
 _MODULE_PREFIX = "halfspread_strategy_"
 _given: dict[str, type[Strategy]] = {}
-_added_to_path: set[str] = set()
+_added_to_path: Counter[str] = Counter()
 _neighbours: dict[Path, dict[str, Path]] = {}  # By strategy file, the modules beside it that it imported.
-_last_names: dict[Path, str] = {}  # By strategy file, its `_module_name` when it last ran.
+_last_texts: dict[Path, bytes] = {}  # Of those files and modules, to notice an edit.
 
 
 def name_class(strategy: type[Strategy]) -> str:
@@ -86,9 +87,8 @@ def forget_files(*, keep_shared: bool = False) -> None:
 
     `keep_shared` spares the neighbours on the calling program's own path, which it may set and read too.
     """
-    shared = {Path(entry).resolve() for entry in sys.path if keep_shared and entry not in _added_to_path}
     for path, neighbours in _neighbours.items():
-        if path.parent.resolve() not in shared:
+        if not (keep_shared and _is_on_programs_path(path.parent)):
             _unload(neighbours)
     for name in [name for name in sys.modules if name.startswith(_MODULE_PREFIX)]:
         del sys.modules[name]
@@ -109,7 +109,9 @@ def _run_file(path: Path) -> types.ModuleType:
         raise InputError(f"cannot read the strategy file {path}: {error.strerror}") from error
     if (name := _module_name(path, source)) in sys.modules:
         return sys.modules[name]
-    folder = _put_on_path(path, is_edited=name != _last_names.get(path))
+    folder = path.absolute().parent
+    _unload_outdated(folder)
+    _put_on_path(folder)
     known = set(sys.modules) - set(_neighbours.get(path, ()))
     module = sys.modules[name] = types.ModuleType(name)
     module.__file__ = str(path)
@@ -123,31 +125,49 @@ def _run_file(path: Path) -> types.ModuleType:
         line = lines[-1] if lines else getattr(error, "lineno", None) or 1
         cause = error.msg if isinstance(error, SyntaxError) else error
         raise InputError(f"{path}, line {line}: {type(error).__name__}: {cause}") from error
-    files = {new: _file_of(new) for new in set(sys.modules) - known - {name}}
-    _neighbours[path] = {new: file for new, file in files.items() if _is_beside(new, file, folder)}
-    _last_names[path] = _module_name(path, source)
-    sys.modules[_last_names[path]] = module
+    finally:  # What a failed file imported stays loaded too.
+        files = {new: _file_of(new) for new in set(sys.modules) - known - {name}}
+        _neighbours[path] = {new: file for new, file in files.items() if _is_beside(new, file, folder)}
+        _last_texts.update({file: _text(file) for file in (path, *_neighbours[path].values())})
+    sys.modules[_module_name(path, source)] = module
     return module
 
 
 def _module_name(path: Path, source: bytes) -> str:
     """Named after its text and its neighbours', so that an edited file is never served from a cache."""
-    texts = [file.read_bytes() if file.is_file() else b"" for file in _neighbours.get(path, {}).values()]
+    texts = map(_text, _neighbours.get(path, {}).values())
     return f"{_MODULE_PREFIX}{zlib.crc32(b''.join([bytes(path), source, *sorted(texts)])):08x}"
 
 
-def _put_on_path(path: Path, is_edited: bool) -> Path:
+def _text(file: Path) -> bytes:
+    return file.read_bytes() if file.is_file() else b""
+
+
+def _is_on_programs_path(folder: Path) -> bool:
+    return folder.resolve() in {Path(entry).resolve() for entry in Counter(sys.path) - _added_to_path}
+
+
+def _unload_outdated(folder: Path) -> None:
+    """Any strategy's neighbours after an edit, and other folders' that could hide this one's."""
+    texts = {file: _text(file) for file in _last_texts}
+    names_here = {entry.stem for entry in folder.glob("*")}
+    for path, neighbours in _neighbours.items():
+        is_edited = any(texts[file] != _last_texts[file] for file in (path, *neighbours.values()))
+        is_in_the_way = path.absolute().parent != folder and (
+            not _is_on_programs_path(path.parent) or not names_here.isdisjoint(neighbours)
+        )
+        if is_edited or is_in_the_way:
+            _unload(neighbours)
+    _last_texts.update(texts)
+
+
+def _put_on_path(folder: Path) -> None:
     """After the installed packages, which a neighbour must not hide, and before other strategies' folders."""
-    folder = path.absolute().parent
-    for other, neighbours in _neighbours.items():
-        if (other == path and is_edited) or other.absolute().parent != folder:
-            _unload(neighbours)  # They may have been edited, or this folder may have some of their names.
     place = next((n for n, entry in enumerate(sys.path) if entry in _added_to_path), len(sys.path))
     if str(folder) not in sys.path[: place + 1]:
-        _added_to_path.add(str(folder))
+        _added_to_path[str(folder)] += 1
         sys.path.insert(place, str(folder))
     importlib.invalidate_caches()
-    return folder
 
 
 def _unload(neighbours: dict[str, Path]) -> None:

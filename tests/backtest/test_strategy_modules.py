@@ -10,6 +10,7 @@ from halfspread.backtest.sweep import sweep as sweep_module
 from halfspread.backtest.sweep.search import GridSearch
 from halfspread.backtest.sweep.space import parse_axes
 from halfspread.backtest.sweep.workers import Workers
+from halfspread.engine.errors import InputError
 from halfspread.strategies.loader import source_files
 from tests.support.recordings import synthetic_recording
 from tests.support.shared import ROOT
@@ -80,3 +81,45 @@ def test_a_sweeps_trials_share_no_module_even_on_the_programs_path(data, bot, pr
     together = sweep()
     monkeypatch.setattr(sweep_module, "_LARGEST_GROUP", 1)
     assert together["baseline"]["train"]["fills"] and sweep() == together
+
+
+def second_bot(bot, name, strategy):
+    (file := bot.parent / name).parent.mkdir(exist_ok=True)
+    file.write_text(strategy)
+    (path := bot.with_name("second.toml")).write_text(bot.read_text().replace("mine.py", name))
+    return load_config(path)
+
+
+def test_an_edit_reaches_every_strategy_that_imports_the_module(data, bot, program_beside_it):
+    load_config(bot)
+    config = second_bot(bot, "second.py", STRATEGY.replace("knobs.mids.append(market.mid)", ""))
+    assert run_backtest(config, data).fills
+    (bot.parent / "knobs.py").write_text("edge_bps = 300\nmids = []\n")
+    assert not run_backtest(config, data).fills
+    importlib.import_module("knobs").edge_bps = 1
+    assert run_backtest(config, data).fills
+
+
+def test_a_strategy_from_another_folder_leaves_a_shared_module_alone(data, bot, program_beside_it):
+    config = load_config(bot)
+    knobs = importlib.import_module("knobs")
+    second_bot(bot, "other/second.py", STRATEGY.replace("import knobs", ""))
+    knobs.edge_bps = 300
+    assert not run_backtest(config, data).fills
+
+
+def test_a_folder_is_shared_when_the_program_adds_it_after_loading_the_config(data, bot):
+    config = load_config(bot)
+    sys.path.insert(0, str(bot.parent))
+    importlib.import_module("knobs").edge_bps = 300
+    assert not run_backtest(config, data).fills
+
+
+def test_a_module_is_loaded_afresh_though_its_strategy_first_failed_to_load(data, bot):
+    (bot.parent / "mine.py").write_text(STRATEGY + "typo\n")
+    with pytest.raises(InputError, match="typo"):
+        load_config(bot)
+    (bot.parent / "mine.py").write_text(STRATEGY)
+    config = load_config(bot)
+    first, second = (run_backtest(config, data).fills for _ in range(2))
+    assert first and first == second
