@@ -27,6 +27,8 @@ def harsh_market(
     note: Callable[[str, str], None] = lambda market, fault: None,
     funding_interval_ns: int = HOUR,
     warm_up_ns: int = 0,
+    *,
+    has_hollows: bool = True,
 ) -> Iterator[MarketData]:
     """Endless, and mild but for `storm_ns` after `warm_up_ns`. `note` hears of each of `MARKET_FAULTS`.
 
@@ -37,7 +39,7 @@ def harsh_market(
     # In a thin book our own quotes are the best bid and ask.
     half_spread_bps, gap_bps, level_notional = rng.choice(((0, 0.8, 2000), (0, 0.8, 2000), (25, 6, 300)))
     level_lots = max(1, round(level_notional / START_PRICE / instrument.lot_float))
-    hollow_chance = rng.choice((0, 0.015, 0.04))
+    hollow_chance = rng.choice((0, 0.015, 0.04)) * has_hollows
     funding_rate = Decimal(rng.choice(("0.0000125", "0.001", "-0.001")))
     hollow_side, hollow_bps, hollow_until_ns = BUY, 0.0, 0
     storm = range(warm_up_ns // STEP_NS + 1, (warm_up_ns + storm_ns) // STEP_NS)

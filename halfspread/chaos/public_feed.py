@@ -6,6 +6,7 @@ from decimal import Decimal
 
 import msgspec
 
+from halfspread.chaos.stubs import Stubs
 from halfspread.chaos.venue import FaultyVenue
 from halfspread.chaos.world import World
 from halfspread.engine import events as ev
@@ -27,10 +28,11 @@ class PublicFeed:
         venue: FaultyVenue,
         world: World,
         generate: Callable[[Instrument], Iterator[ev.MarketData]],
+        stubs: Stubs,
     ) -> None:
         self._name, self._venue, self._market = name, venue, venue.exchange.markets[name]
         self._schedule, self._dice, self._referee, self._deliver = world
-        self._generate = generate
+        self._generate, self._stubs = generate, stubs
         self._sends_deltas = not venue.rules.bucketed_book and world.dice.random() < 0.5
         # Our orders at the latest updates. The oldest are the ones shown.
         self._ours: deque[list[tuple[Side, int, int]]] = deque(maxlen=world.dice.randint(1, 3))
@@ -64,6 +66,7 @@ class PublicFeed:
         self.set_connected(False)
 
     def strike(self) -> None:
+        self._stubs.strike(is_feed_out=bool(self._fault) or not self._is_connected)
         if self._fault or self._needs_snapshot:
             return
         now_ns, limits = self._schedule.time_ns, self._referee.evidence.markets[self._name].plan.limits
@@ -87,6 +90,8 @@ class PublicFeed:
     def _play(self) -> None:
         now_ns, venue = self._schedule.time_ns, self._venue
         while (event := self._next).recv_ns <= now_ns:
+            if isinstance(event, ev.BookUpdate):
+                event = self._stubs.put_into(event, self._market.instrument)
             venue.exchange.on_market(event, now_ns)
             if not isinstance(event, ev.Trade):
                 self._referee.on_market(self._name)

@@ -18,6 +18,7 @@ from halfspread.chaos.process import Process
 from halfspread.chaos.public_feed import PublicFeed
 from halfspread.chaos.readout import statuses_of
 from halfspread.chaos.signals import SignalSender
+from halfspread.chaos.stubs import Stubs, has_stubs
 from halfspread.chaos.venue import FaultyVenue
 from halfspread.chaos.world import World
 from halfspread.config.model import Config
@@ -62,8 +63,11 @@ class Trial:
         self.venues = {name: self._open_venue(name, exchange, world) for name, exchange in exchanges.items()}
         self.referee.listen()
         self._mishaps = [Mishaps(venue, world) for venue in self.venues.values()]
+        self._stubs = {i.market: Stubs(i.market, world, seed) for i in instruments}
         self._feeds = {
-            i.market: PublicFeed(i.market, self.venues[i.venue], world, self._generate_market)
+            i.market: PublicFeed(
+                i.market, self.venues[i.venue], world, self._generate_market, self._stubs[i.market]
+            )
             for i in instruments
         }
         self._dropping = Dropping(self.referee, seed)
@@ -112,6 +116,8 @@ class Trial:
                 return f"a fault goes on at {venue.name}"
             if venue.has_hidden_a_fill:
                 return f"it keeps a stream of {venue.name} that brings no fills"
+        if any(stubs.are_standing for stubs in self._stubs.values()):
+            return "a stub order stands"
         return "" if self.referee.is_settled else f"it owes {list(self.referee.evidence.owed_since_ns)}"
 
     def _run_until(self, is_done: Callable[[], bool], deadline_ns: int) -> bool:
@@ -161,8 +167,16 @@ class Trial:
             if self._schedule.time_ns > replayed_until_ns:
                 self.referee.note(market, fault)
 
+        # A stub takes the place of hollow books, so that a side without one is sound.
         return harsh_market(
-            instrument, self._seed, self._start_ns, STORM_NS, note, FUNDING_INTERVAL_NS, self._warm_up_ns
+            instrument,
+            self._seed,
+            self._start_ns,
+            STORM_NS,
+            note,
+            FUNDING_INTERVAL_NS,
+            self._warm_up_ns,
+            has_hollows=not has_stubs(self._seed),
         )
 
     def _each_second(self) -> None:
@@ -265,7 +279,7 @@ class Trial:
         )
 
     def _on_alert(self, alert: ev.Alert) -> None:
-        self.referee.evidence.timeline.note_cause("", f"the bot says: {alert.message}")
+        self.referee.on_alert(alert)
         # A strategy may fail on a wild value. The limits must hold, and it must quote again afterwards.
         if alert.topic == "strategy" and not (self._signals and self._signals.is_wild):
             self.referee.violation("strategy", "", alert.message)

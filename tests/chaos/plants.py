@@ -30,6 +30,7 @@ from halfspread.risk import (
     guard,
     halts,
     losses,
+    pair_gain,
     positions,
     pretrade,
     reconcile,
@@ -37,6 +38,7 @@ from halfspread.risk import (
     room,
     tripwires,
 )
+from halfspread.strategies import cross_venue
 
 HUGE = 1e12
 
@@ -383,3 +385,41 @@ def entry_price_lost_in_a_restart(patch):
 
 def jumps_adopted_after_ten_minutes(patch):
     patch.setattr(positions, "_TRANSIT_NS", 600 * 10**9)
+
+
+def stubs_make_the_mid(patch):
+    patch.setattr(prices.Prices, "_despite_a_stub", lambda self, bid, ask: (bid + ask) / 2)
+
+
+def the_nearer_stub_is_the_price(patch):
+    def nearer(self, bid, ask):
+        return min(bid, ask, key=lambda price: abs(price - self._last_reference))
+
+    patch.setattr(prices.Prices, "_despite_a_stub", nearer)
+
+
+def positions_valued_at_a_stub_bid(patch):
+    patch.setattr(market, "_NEAR_BID", 0)
+
+
+def hedge_likened_to_the_mid(patch):
+    def are_alike(self, quoted, hedge_price):
+        return bool(quoted.problem) or prices.are_alike(quoted.mid, hedge_price)
+
+    patch.setattr(cross_venue.CrossVenue, "_are_alike", are_alike)
+
+
+def pair_gain_from_each_legs_entry(patch):
+    def amount(self):
+        return sum(leg.position_size * (leg.prices.reference - float(leg.entry.price)) for leg in self.parts)
+
+    patch.setattr(pair_gain.PairGain, "amount", property(amount))
+
+
+def no_cancel_while_the_stream_is_down(patch):
+    send = execution.Executor._send_cancel
+    patch.setattr(
+        execution.Executor,
+        "_send_cancel",
+        lambda self, order: not self._account.stream_up or send(self, order),
+    )

@@ -36,6 +36,7 @@ def test_every_fault_can_strike(monkeypatch):
         "price_gap",
         "hollow_book",
         "empty_side",
+        "stub_order",
         "funding",
     } <= struck
 

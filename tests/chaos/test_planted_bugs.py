@@ -6,10 +6,11 @@ from itertools import chain, count, islice
 import pytest
 
 from halfspread import load_config
-from halfspread.chaos import dropping, trial
+from halfspread.chaos import dropping, market, stubs, trial
 from halfspread.chaos.campaign import run_campaign
 from halfspread.chaos.dice import RARE, TROUBLES, Dice
 from halfspread.chaos.operator import Operator
+from halfspread.engine.instruments import BUY, SELL
 from halfspread.engine.reasons import Reason
 from halfspread.sim.model.exchange import Exchange
 from halfspread.sim.model.margin import Margin
@@ -150,6 +151,7 @@ PLANTS = [
     (plants.spot_cash_unheeded, "funds", ladder(), 79),
     (plants.exits_lack_the_flag, "exit flag", ladder("strategy.flatten_after_s=1"), 0),
     (plants.every_stop_flattens, "needless exit", ladder(), 0),
+    (plants.no_cancel_while_the_stream_is_down, "blind quote", ladder(), 74),
 ]
 
 
@@ -160,6 +162,7 @@ NEEDS = {
     plants.no_read_after_a_reconnect: "disconnect",
     plants.no_wait_after_a_refusal: "order_refused",
     STREAM_DOWN: "disconnect",
+    plants.no_cancel_while_the_stream_is_down: "outage",
     READ_TOO_OLD: "failing_reads",
     BACKLOG: "backlog",
     REJECTS_UNCOUNTED: "order_refused",
@@ -174,6 +177,12 @@ NEEDS = {
     plants.missed_fills_not_read: "lost_report",
     plants.retry_after_ignored: "http_429",
 }
+
+
+@pytest.fixture(autouse=True)
+def without_stubs(monkeypatch):
+    """They take the place of hollow books, and excuse much. A test that needs them forces them."""
+    monkeypatch.setattr(stubs, "_SHARE_OF_SEEDS", 0)
 
 
 def spare_seeds(plant):
@@ -239,6 +248,56 @@ def test_a_bug_that_needs_a_restart_is_caught(monkeypatch, plant, check, config,
     monkeypatch.setattr(Operator, "command", stop_once)
     monkeypatch.setattr(dropping, "_CHANCE", 1)
     assert_caught(plant, check, config, first_seed)
+
+
+STOP_LOSS = "strategy.stop_loss_bps=100"
+UNDER_STUBS = [
+    (plants.stubs_make_the_mid, "needless halt", ladder("risk.max_drawdown=8"), {BUY: 0.5}, 19),
+    (plants.stubs_make_the_mid, "needless stop", ladder(STOP_LOSS), {BUY: 0.5}, 19),
+    (plants.the_nearer_stub_is_the_price, "stub order", ladder(STOP_LOSS), {BUY: 0.9, SELL: 1.6}, 19),
+    (
+        plants.positions_valued_at_a_stub_bid,
+        "way out",
+        ladder("strategy.flatten_after_s=10"),
+        {BUY: 0.01},
+        57,
+    ),
+    (plants.hedge_likened_to_the_mid, "net exposure", hedged(), {BUY: 0.5}, 14),
+]
+
+
+def force_stubs(patch, shares):
+    start = stubs.Stubs.__init__
+
+    def long_spell(self, market, *rest):
+        start(self, market, *rest)
+        self._shares, self._lasts_ns = shares, 40 * 10**9
+        self._cue = "" if market.startswith("hedge:") else self._cue
+
+    patch.setattr(stubs, "_SHARE_OF_SEEDS", 1)
+    patch.setattr(stubs.Stubs, "__init__", long_spell)
+
+
+@pytest.mark.parametrize(
+    ("plant", "check", "config", "shares", "first_seed"), UNDER_STUBS, ids=[row[1] for row in UNDER_STUBS]
+)
+def test_a_bug_that_needs_a_stub_order_is_caught(monkeypatch, plant, check, config, shares, first_seed):
+    force_stubs(monkeypatch, shares)
+    assert_caught(plant, check, config, first_seed)
+
+
+def test_a_needless_stop_of_a_pair_is_caught(monkeypatch):
+    def gap_at_15_s(rng, storm, note):
+        return (2500 * (1.05 if step >= 30 else 1) for step in count())
+
+    def pause_for_the_gap(self):
+        self.seconds = getattr(self, "seconds", 0) + 1
+        return {12: "pause", 20: "resume"}.get(self.seconds)
+
+    monkeypatch.setattr(market, "_price_path", gap_at_15_s)
+    monkeypatch.setattr(Operator, "command", pause_for_the_gap)
+    config = hedged("strategy.stop_loss_bps=100", "strategy.take_profit_bps=100")
+    assert_caught(plants.pair_gain_from_each_legs_entry, "needless stop", config, 2)
 
 
 def test_a_hedge_on_a_liquidated_account_is_caught(monkeypatch):

@@ -8,7 +8,7 @@ from halfspread.chaos.oracles.market_record import ECHO_NS, MarketRecord
 from halfspread.chaos.timeline import Timeline
 from halfspread.config.model import Config
 from halfspread.engine.checkpoint import Checkpoint
-from halfspread.engine.events import Event
+from halfspread.engine.events import Alert, Event
 from halfspread.engine.requests import OrderSpec, Request
 from halfspread.engine.units import MS, NEVER, SECOND
 from halfspread.sim.model.exchange import Exchange, SimFill
@@ -166,3 +166,6 @@ class CallOracle(Oracle):
 
     def on_told(self, event: Event) -> None:
         """News of an account, as it reaches the bot."""
+
+    def on_alert(self, alert: Alert) -> None:
+        """What the bot tells its user."""

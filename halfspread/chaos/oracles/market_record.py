@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any, NamedTuple
 
+from halfspread.chaos.oracles.stub_record import StubRecord
 from halfspread.config.model import Config, MarketPlan
-from halfspread.engine.instruments import Instrument, Side
+from halfspread.engine.instruments import BUY, Instrument, Side
 from halfspread.engine.units import BPS, MINUTE, MS, NEVER, SECOND, ZERO
 from halfspread.sim.model.exchange import Exchange, SimFill, SimMarket
 from halfspread.sim.model.matching import SimOrder
@@ -42,6 +43,8 @@ class Prices(NamedTuple):
     mid: float
     mark: float  # The reference price where there is none.
     is_narrow: bool
+    references: tuple[float, ...]  # Under a stub, more than one price may be the reference.
+    without_mark: tuple[float, ...] = ()  # And these, to a bot that has missed the marks.
 
 
 class Holding(NamedTuple):
@@ -92,6 +95,7 @@ class MarketRecord:
         self.spread_bps = 0.0
         self._before_hollow = 0.0
         self.hollow_ns = 0  # When one side's levels last vanished.
+        self.stubs = StubRecord()
 
     @property
     def plan(self) -> MarketPlan:
@@ -177,14 +181,18 @@ class MarketRecord:
         return min(since_ns, self.blind_from_ns - SECOND) if was_blind else since_ns
 
     def reference_span(self, since_ns: int) -> Span:
-        values = [prices.reference for prices in self.prices_since(self.news_since_ns(since_ns))]
+        values = [
+            value for prices in self.prices_since(self.news_since_ns(since_ns)) for value in prices.references
+        ]
         blur = self.blur + self.price * BPS * _NARROW_SPREAD_BPS / 2
         return Span(min(values) - blur, max(values) + blur)
 
     def price_span(self, since_ns: int) -> Span:
         """Wider: a bot that has missed a mark goes by the mid, and one with no book by the mark."""
         values = [
-            value for prices in self.prices_since(self.news_since_ns(since_ns)) for value in prices[1:4]
+            value
+            for prices in self.prices_since(self.news_since_ns(since_ns))
+            for value in (*prices[1:4], *prices.without_mark)
         ]
         return Span(min(values) - self.blur, max(values) + self.blur)
 
@@ -241,9 +249,24 @@ class MarketRecord:
         if not (bid and ask) or self.spread_bps > _ROUGH_SPREAD_BPS:
             self.rough_ns = now_ns
         is_narrow = bool(bid and ask) and self.spread_bps < _NARROW_SPREAD_BPS
-        self.prices.append(Prices(now_ns, reference, mid, mark or reference, is_narrow))
+        believable: tuple[float, ...] = ()
+        if self.stubs.sides:
+            believable, reference = self._believable(bid, ask), reference if mark else self.stubs.sound_mid
+        references = believable if believable and not mark else (reference,)
+        self.prices.append(
+            Prices(now_ns, reference, mid, mark or reference, is_narrow, references, believable)
+        )
         if self.prices[0].time_ns < now_ns - _MEMORY_NS:
             self.prices.popleft()
+
+    def _believable(self, bid: float, ask: float) -> tuple[float, float]:
+        stubs, tick = self.stubs, self.instrument.tick_float
+        if self.prices and self.prices[-1].time_ns < stubs.from_ns:
+            stubs.cover(*self.reference_span(stubs.from_ns - SECOND))
+        # A bid placed by hand may be better than the stub.
+        by_hand = [o.price_ticks * tick for o in self.listing.matcher.resting if not o.client_id]
+        mids = [(max(bid, other) + ask) / 2 for other in (bid, *by_hand)]
+        return stubs.believable(bid, ask, *mids, *(bid if side is BUY else ask for side in stubs.sides))
 
     def note_fill(self, fill: SimFill, now_ns: int) -> None:
         signed_size = fill.size * fill.order.side

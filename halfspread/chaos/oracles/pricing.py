@@ -1,6 +1,7 @@
 """No quote is priced from a bad book or from our own orders, and none trades with another of ours."""
 
 from halfspread.chaos.oracles.evidence import ACTION_NS, NEWS_NS, Oracle
+from halfspread.chaos.oracles.limits import EXIT_BAND_BPS
 from halfspread.chaos.oracles.market_record import HOLLOW_NS, MarketRecord
 from halfspread.engine.instruments import BUY, Side
 from halfspread.engine.units import BPS, NEVER, SECOND
@@ -41,6 +42,11 @@ class Pricing(Oracle):
             far = market.price * market.spread_bps * BPS / 2
             if not low - far < fill.price < high + far:
                 evidence.violation("hollow book", market.name, f"it traded at {fill.price} without waiting")
+        if not fill.is_maker and evidence.is_clear(market) and fill.order.side.opposite in market.stubs.sides:
+            low, high = market.reference_span(evidence.seen_since_ns(market))
+            band = max(market.plan.limits.price_band_bps, EXIT_BAND_BPS) * BPS
+            if not low * (1 - band) <= fill.price <= high * (1 + band):
+                evidence.violation("stub order", market.name, f"it traded with one at {fill.price}")
 
     def _is_plainly_hollow(self, market: MarketRecord) -> bool:
         """One side's levels had just vanished when the order was decided, and the price had not moved."""
@@ -68,7 +74,7 @@ class Pricing(Oracle):
     def _check_ladder(self, market: MarketRecord, order: SimOrder) -> None:
         """Its prices are a known function of others' mid and the position, so ours in the mid would show."""
         since_ns, side = market.news_since_ns(self.evidence.seen_since_ns(market)), order.side
-        if market.plans[-1][0] > since_ns:
+        if max(market.plans[-1][0], market.stubs.last_ns) > since_ns:
             return
         boldest = max if side is BUY else min
         mid = boldest(prices.mid for prices in market.prices_since(since_ns)) + side * market.blur

@@ -44,6 +44,8 @@ class Quoting(Oracle):
         legs = self._legs(market)
         if evidence.paused_ns <= now_ns or any(map(evidence.has_bad_book, legs)):
             return True
+        if any(leg.stubs.sides for leg in legs):
+            return True
         # A fill shows that it quoted, or is closing, and may have begun a pause.
         return any(leg.fills and leg.fills[-1].time_ns > now_ns - NEWS_NS for leg in legs) or any(
             _moves_fast(leg, now_ns) for leg in legs

@@ -15,14 +15,16 @@ from halfspread.chaos.oracles.losses import Losses
 from halfspread.chaos.oracles.market_record import MarketRecord, Status
 from halfspread.chaos.oracles.order_terms import OrderTerms
 from halfspread.chaos.oracles.pricing import Pricing
+from halfspread.chaos.oracles.pulling import Pulling
 from halfspread.chaos.oracles.quoting import Quoting
 from halfspread.chaos.oracles.readiness import AccountNews, CancelTimers
 from halfspread.chaos.oracles.refusals import Refusals
 from halfspread.chaos.oracles.states import States
+from halfspread.chaos.oracles.stops import Stops
 from halfspread.chaos.oracles.way_out import WayOut
 from halfspread.config.model import Config
 from halfspread.engine.checkpoint import Checkpoint, MarketCheckpoint
-from halfspread.engine.events import BookUpdate, Event, Mark, OrderStatus, Trade
+from halfspread.engine.events import Alert, BookUpdate, Event, Mark, OrderStatus, Trade
 from halfspread.engine.requests import Action, Batch, Request
 from halfspread.engine.units import NEVER, ZERO
 from halfspread.sim.model.exchange import USER_CANCEL, Exchange, SimFill, SimFunding
@@ -169,7 +171,7 @@ class Referee:
     def watch_calls(self) -> None:
         """After `on_start`, by a trial that will pass all of this run's to `on_sent` and `on_told`."""
         self._call_oracles = [
-            kind(self.evidence) for kind in (AccountNews, CancelTimers, Refusals, OrderTerms)
+            kind(self.evidence) for kind in (AccountNews, CancelTimers, Refusals, OrderTerms, Pulling, Stops)
         ]
 
     def on_sent(self, request: Request) -> None:
@@ -182,6 +184,11 @@ class Referee:
     def on_told(self, event: Event) -> None:
         for oracle in () if isinstance(event, BookUpdate | Trade | Mark) else self._call_oracles:
             oracle.on_told(event)
+
+    def on_alert(self, alert: Alert) -> None:
+        self.evidence.timeline.note_cause("", f"the bot says: {alert.message}")
+        for oracle in self._call_oracles:
+            oracle.on_alert(alert)
 
     def on_death(self, fault: str = "crash") -> None:
         """Also a freeze, which `on_wake` ends."""
@@ -211,7 +218,11 @@ class Referee:
         self.evidence.died_ns = self._now_ns()
 
     def on_market(self, market: str) -> None:
-        self.evidence.listed[market].note_prices(self._now_ns())
+        record = self.evidence.listed[market]
+        # A bot that has just started may know no better price.
+        if record.stubs.sides and record.stubs.from_ns < self.evidence.woke_ns + 2 * NEWS_NS:
+            record.stubs.may_be_believed = True
+        record.note_prices(self._now_ns())
 
     def look(self, statuses: Mapping[str, Status] | None) -> None:
         """`statuses` is None while the bot is not running."""

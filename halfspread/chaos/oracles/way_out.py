@@ -5,6 +5,7 @@ import math
 from halfspread.chaos.oracles.evidence import ACTION_NS, NEWS_NS, Ending, Evidence, Oracle
 from halfspread.chaos.oracles.market_record import MarketRecord
 from halfspread.engine.events import OrderStatus
+from halfspread.engine.instruments import BUY, SELL
 from halfspread.engine.units import BPS, SECOND
 from halfspread.sim.model.exchange import SimFill
 from halfspread.sim.model.matching import SimOrder
@@ -44,7 +45,8 @@ class WayOut(Oracle):
             self._bared[name] = min(abs(net), max(0.0, self._bared[name] + growth * (not fill.is_maker)))
             step = max(plan.limits.max_order_notional for leg in legs for _, plan in leg.plans)
             step += sum(leg.least_size for leg in legs) * market.price  # No step leaves less than an order.
-            if not self.evidence.is_clear(*legs):
+            # A step that is valued at a stub's price is of another size.
+            if not self.evidence.is_clear(*legs) or any(self._may_believe_a_stub(leg) for leg in legs):
                 self._bared[name] = 0.0
             elif (bared := self._bared[name] * market.price) > step * _PRICE_MARGIN:
                 detail = f"immediate orders bared {bared:.2f}, more than one step of {step:g}"
@@ -54,10 +56,11 @@ class WayOut(Oracle):
         for name, legs in self._traded_legs():
             if why := self._why_close(legs) if self._can_close(legs) else "":
                 why = f"{legs[0].position:f} is still held despite {why}"
-            self._await_fill("way out", name, why, legs)
+            can_trade = all(self._has_liquidity(leg, float(leg.position)) for leg in legs)
+            self._await_fill("way out", name, why, legs, can_trade)
             if len(legs) > 1:
                 why = f"{_net(legs):g} stays unhedged" if self._must_hedge(legs) else ""
-                self._await_fill("net exposure", name, why, legs)
+                self._await_fill("net exposure", name, why, legs, self._can_trade_net(legs))
 
     def on_exit(self, ending: Ending) -> None:
         evidence = self.evidence
@@ -86,16 +89,34 @@ class WayOut(Oracle):
     def _traded_legs(self) -> list[tuple[str, list[MarketRecord]]]:
         return [(name, legs) for name, legs in self._legs.items() if name in self.evidence.markets]
 
-    def _await_fill(self, check: str, name: str, why: str, legs: list[MarketRecord]) -> None:
+    def _await_fill(self, check: str, name: str, why: str, legs: list[MarketRecord], can_trade: bool) -> None:
         evidence, key = self.evidence, (check, name)
         progress_ns = max(leg.last_taken_ns for leg in legs)
-        if progress_ns > evidence.owed_since_ns.get(key, 0) or not all(map(self._has_liquidity, legs)):
+        if progress_ns > evidence.owed_since_ns.get(key, 0) or not can_trade:
             evidence.restart_wait(key)
         if evidence.owe(key, bool(why), ACTION_NS, *legs):
             evidence.violation(check, name, why)
 
-    def _has_liquidity(self, market: MarketRecord) -> bool:
+    def _may_believe_a_stub(self, market: MarketRecord) -> bool:
+        return market.stubs.may_be_believed and market.stubs.last_ns > self.evidence.now_ns() - ACTION_NS
+
+    def _can_trade_net(self, legs: list[MarketRecord]) -> bool:
+        """A stub in the quoted market is no reason to leave a fill bare."""
+        (quoted, hedge), net = legs, _net(legs)
+        needs_only_hedge = quoted.stubs.sides and self._is_plain_stub(quoted) and _has_room(hedge, net)
+        return self._has_liquidity(hedge, net) and (
+            bool(needs_only_hedge) or self._has_liquidity(quoted, net)
+        )
+
+    def _is_plain_stub(self, market: MarketRecord) -> bool:
+        return market.stubs.is_steady and not self.evidence.has_bad_book(market)
+
+    def _has_liquidity(self, market: MarketRecord, size_to_shed: float) -> bool:
         """Without a book an order is priced from the mark, which must then be near the touch."""
+        if market.stubs.sides:
+            return (
+                self._is_plain_stub(market) and (BUY if size_to_shed > 0 else SELL) not in market.stubs.sides
+            )
         if market.rough_ns > self.evidence.now_ns() - SECOND:
             return False
         near_mark = not market.instrument.spot and market.spread_bps < 2
@@ -113,12 +134,8 @@ class WayOut(Oracle):
         faulty = (leg for leg in legs if leg.venue in evidence.venue_faults)
         if by_hand or any(leg.is_halted or evidence.stopping for leg in faulty):
             return False
-        limits = hedge.plan.limits
-        notional = min(limits.max_position_notional, limits.account.max_gross_notional or float("inf"))
-        cap = min(notional / hedge.price, limits.max_position or float("inf"))
-        has_room = abs(float(hedge.position) - net) * _PRICE_MARGIN < cap
         needs_no_margin = not hedge.instrument.spot and 0 < net / (float(hedge.position) or math.inf) <= 1
-        return (hedge.has_funds or needs_no_margin) and (has_room or _can_take(legs[0]))
+        return (hedge.has_funds or needs_no_margin) and (_has_room(hedge, net) or _can_take(legs[0]))
 
     def _why_close(self, legs: list[MarketRecord]) -> str:
         market, now_ns = legs[0], self.evidence.now_ns()
@@ -154,6 +171,13 @@ class WayOut(Oracle):
 
 def _net(legs: list[MarketRecord]) -> float:
     return float(sum(leg.position for leg in legs))
+
+
+def _has_room(hedge: MarketRecord, net: float) -> bool:
+    limits = hedge.plan.limits
+    notional = min(limits.max_position_notional, limits.account.max_gross_notional or float("inf"))
+    cap = min(notional / hedge.price, limits.max_position or float("inf"))
+    return abs(float(hedge.position) - net) * _PRICE_MARGIN < cap
 
 
 def _can_take(market: MarketRecord) -> bool:
