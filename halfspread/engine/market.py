@@ -112,6 +112,17 @@ class Market:
         return self.total_pnl(self.prices.exact_reference) if self.can_be_judged else self.carried_risk_pnl
 
     @property
+    def unbooked_loss(self) -> float:
+        """What quotes that the price has passed will cost. The book often comes before their fills."""
+        loss, prices = 0.0, self.prices
+        for order in self.orders.values():
+            far_ticks = prices.asks.best if order.side is BUY else prices.bids.best
+            if (order.price_ticks - far_ticks) * order.side > 0 and far_ticks and not order.immediate:
+                distance = (order.price_ticks * self.instrument.tick_float - prices.reference) * order.side
+                loss += max(0.0, distance) * order.exposure_lots * self.instrument.lot_float
+        return loss
+
+    @property
     def staying_quotes(self) -> list[Order]:
         """Those that rest or are on their way in, and are not being cancelled."""
         return [o for o in self.orders.values() if o.is_live and not (o.immediate or o.cancel_wanted)]

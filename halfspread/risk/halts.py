@@ -15,7 +15,7 @@ from halfspread.risk.room import Room
 
 WHOLE_BOT = "*"
 
-_Doubt = tuple[list[Market], tuple[float, float]]  # Legs, and how far below and above their PnL may be.
+_Doubt = tuple[list[Market], tuple[float, float]]  # Markets, and how far below and above their PnL may be.
 
 
 class Halts:
@@ -68,6 +68,9 @@ class Halts:
     def review_losses(self, now_ns: int) -> None:
         pnls = self._pnls()
         doubts = [(legs.markets, legs.pnl_doubt()) for legs in self._hedges.groups if len(legs.markets) > 1]
+        for market in self._rooms:
+            if loss := market.unbooked_loss:
+                doubts.append(([market], (loss, 0.0)))
         # The same figures give the same counts, and what they trip has tripped.
         if (inputs := (now_ns // DAY, pnls, doubts)) != self._counted:
             self._counted = inputs

@@ -104,6 +104,9 @@ class Room:
         lots = (self.position_lots(side) if order.reduce_only else self.adding_lots(side))[0]
         if self.limits.account.max_gross_notional is not None:
             lots = min(lots, self.lots_up_to(self._gross_left(with_orders=True), side))
+        if market.untraced.by_venue_id and not order.is_exit and lots <= market.closing_lots(side):
+            # The position may always close, but an earlier run's orders may have closed it already.
+            lots -= market.instrument.round_size(market.untraced.sizes[side])
         lots -= market.exposure_lots(side)
         if order.reduce_only:  # A venue counts all such orders against the position together.
             closing = [o.exposure_lots for o in market.orders.values() if o.side is side and o.is_exit]

@@ -89,3 +89,38 @@ def test_a_crash_with_sound_reads_takes_no_room_from_the_next_run(booked_lots):
         [100 - booked_lots, 100],
         [100, 100 - booked_lots],
     )
+
+
+@pytest.mark.parametrize("crashes", [False, True])
+@pytest.mark.parametrize("limit", ["risk.max_position=1", "risk.account.max_gross_notional=105"])
+def test_the_limit_holds_when_unseen_fills_reversed_the_position(limit, crashes):
+    world = World("strategy.order_size=1", "strategy.levels=2", limit, held={A: 1})
+    freeze_reads(world)
+    venue = world.simulation.venues["main"]
+    push, venue.push = venue.push, lambda event: None
+    while world.resting(A, Side.SELL):
+        world.fill(Side.SELL)
+    venue.push = push
+    assert -1.05 <= world.position() <= -1
+    if crashes:
+        world.crash_and_restart()
+    world.play(60)
+    for _ in range(5):
+        if world.resting(A, Side.SELL):
+            world.fill(Side.SELL)
+        world.play(2)
+    assert world.position() >= -1.05, world.alerts()
+
+
+def test_a_crashed_runs_asks_do_not_hold_up_a_flatten():
+    world = World("strategy.order_size=1", "strategy.levels=2", "risk.max_position=1", held={A: 1})
+    freeze_reads(world)
+    venue = world.simulation.venues["main"]
+    push, venue.push = venue.push, lambda event: None
+    world.crash_and_restart(down_s=60)
+    world.play(20)
+    venue.push = push
+    assert world.engine.markets[A].untraced.sizes[Side.SELL] == 2
+    world.command("flatten_and_stop")
+    world.play(5)
+    assert world.position() == 0
