@@ -249,3 +249,30 @@ def test_a_read_that_may_settle_a_stops_last_order_asks_for_funding_too():
     rig.apply(Control(rig.now_ns, "stop"))
     rig.step(1)
     assert rig.syncs[-1].doubtful and rig.syncs[-1].full
+
+
+@pytest.mark.parametrize(("fill_is_older", "wait_s"), [(True, 20), (False, 1230)])
+def test_a_read_that_stands_still_is_adopted_if_the_fill_was_older_or_after_twenty_minutes(
+    fill_is_older, wait_s
+):
+    rig = Rig("execution.reconcile_interval_s=5")
+    bid, ask = rig.rest(Quote.bid(999, 0.1), Quote.ask(1001, 0.1))
+    rig.intents = []
+    rig.apply(rig.fill(bid))
+    older_fill = rig.fill(ask, lots=7)
+    rig.step(6)
+    rig.answer_sync(position="0.07")
+    rig.step(0.25)
+    rig.apply(
+        msgspec.structs.replace(older_fill, recv_ns=rig.now_ns) if fill_is_older else rig.fill(ask, lots=7)
+    )
+    rig.keep_answering(wait_s, position="0.07")
+    assert rig.market.position.size == Decimal("0.07")
+
+
+def test_a_report_that_changes_no_state_still_announces_its_fills():
+    rig = Rig()
+    (bid,) = rig.rest(Quote.bid(999, 0.1))
+    rig.apply(rig.report(bid, "canceled"))
+    rig.apply(rig.report(bid, "canceled", filled_lots=4))
+    assert rig.market.exposure_lots(Side.BUY) == 4

@@ -228,3 +228,22 @@ def test_a_restart_keeps_a_pairs_gain_although_its_entry_prices_have_parted():
     world.crash_and_restart()
     world.play(30)
     assert closings(world) == []
+
+
+@pytest.mark.parametrize("side", [Side.BUY, Side.SELL])
+@pytest.mark.parametrize("is_hedged", [True, False])
+def test_a_pair_that_shrinks_keeps_the_loss_of_what_is_left_and_no_more(side, is_hedged):
+    world = World("strategy.order_size=1", "strategy.max_unhedged_notional=500", text=PAIR)
+    world.refusing = set() if is_hedged else {HEDGE}
+    for _ in range(2):
+        world.fill(side)
+        world.play(2)
+    world.command("pause")
+    world.play(1)
+    world.move(100 - side * 0.5, A)
+    world.play(5)
+    gain = world.engine.guard.hedges.legs_of(world.engine.markets[A]).gain
+    before = gain.amount
+    world.trade_by_hand(A, side.opposite, 100)
+    world.play(3)
+    assert (before, gain.amount) == pytest.approx((-0.8, -0.4), abs=0.03)

@@ -143,3 +143,16 @@ def test_a_reversal_with_nothing_in_its_way_is_one_order(tmp_path):
     world.simulation.deliver(SignalUpdate(world.now_ns, "main", world.now_ns, "target", -2))
     world.play(2)
     assert [order.lots for order in world.sent] == [700]
+
+
+def test_a_second_fill_is_hedged_elsewhere_while_the_first_hedge_is_on_its_way(tmp_path):
+    text = PAIR + f'[markets."{OTHER_HEDGE}"]\nquote = false\n'
+    settings = ("venues.far.symbols=['A','B']", "backtest.order_latency_ms=900")
+    world = World(own_strategy(tmp_path, AT_THE_BETTER_BID), *settings, text=text)
+    world.play(6)
+    world.fill(Side.BUY, lots=300)
+    world.play(0.1)
+    world.move(100.01, OTHER_HEDGE)
+    world.fill(Side.BUY, lots=200)
+    world.play(1.3)
+    assert (world.position(HEDGE), world.position(OTHER_HEDGE)) == (-3, -2)
