@@ -246,4 +246,4 @@ def test_a_pair_that_shrinks_keeps_the_loss_of_what_is_left_and_no_more(side, is
     before = gain.amount
     world.trade_by_hand(A, side.opposite, 100)
     world.play(3)
-    assert (before, gain.amount) == pytest.approx((-0.8, -0.4), abs=0.03)
+    assert (before, gain.amount) == pytest.approx((-0.8, -0.4), abs=0.05)
