@@ -23,7 +23,8 @@ class Pricing(Oracle):
         if market.bad_book_ns < decided_ns:
             evidence.violation("bad book", market.name, f"a quote was sent while it was {market.bad_book}")
         if evidence.is_clear(market) and market.bad_book_ns == NEVER:
-            if market.one_sided_ns < decided_ns - _OWN_ORDER_LAG_NS:
+            has_manual_order = not all(resting.client_id for resting in market.listing.matcher.resting)
+            if market.one_sided_ns < decided_ns - _OWN_ORDER_LAG_NS and not has_manual_order:
                 evidence.violation("bad book", market.name, "a quote was sent while it had an empty side")
             if self._is_plainly_hollow(market):
                 low, high = market.reference_span(evidence.seen_since_ns(market))
