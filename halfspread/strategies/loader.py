@@ -112,7 +112,8 @@ def _run_file(path: Path) -> types.ModuleType:
     folder = path.absolute().parent
     _unload_outdated(folder)
     _put_on_path(folder)
-    known = set(sys.modules) - set(_neighbours.get(path, ()))
+    earlier = _neighbours.get(path, {})
+    known = set(sys.modules) - set(earlier)
     module = sys.modules[name] = types.ModuleType(name)
     module.__file__ = str(path)
     try:
@@ -125,12 +126,14 @@ def _run_file(path: Path) -> types.ModuleType:
         line = lines[-1] if lines else getattr(error, "lineno", None) or 1
         cause = error.msg if isinstance(error, SyntaxError) else error
         raise InputError(f"{path}, line {line}: {type(error).__name__}: {cause}") from error
-    finally:  # What a failed file imported stays loaded too.
+    else:
+        earlier = {}
+    finally:  # After a failure, what it imported stays loaded, and a bot still runs on the earlier modules.
         files = {new: _file_of(new) for new in set(sys.modules) - known - {name}}
-        _neighbours[path] = {new: file for new, file in files.items() if _is_beside(new, file, folder)}
+        beside = {new: file for new, file in files.items() if _is_beside(new, file, folder)}
+        _neighbours[path] = earlier | beside
         _last_texts.update({file: _text(file) for file in (path, *_neighbours[path].values())})
-    sys.modules[_module_name(path, source)] = module
-    return module
+    return sys.modules.setdefault(_module_name(path, source), module)  # An edit may have been undone.
 
 
 def _module_name(path: Path, source: bytes) -> str:

@@ -11,7 +11,7 @@ from halfspread.backtest.sweep.search import GridSearch
 from halfspread.backtest.sweep.space import parse_axes
 from halfspread.backtest.sweep.workers import Workers
 from halfspread.engine.errors import InputError
-from halfspread.strategies.loader import source_files
+from halfspread.strategies.loader import load_strategy, source_files
 from tests.support.recordings import synthetic_recording
 from tests.support.shared import ROOT
 
@@ -123,3 +123,27 @@ def test_a_module_is_loaded_afresh_though_its_strategy_first_failed_to_load(data
     config = load_config(bot)
     first, second = (run_backtest(config, data).fills for _ in range(2))
     assert first and first == second
+
+
+@pytest.mark.parametrize("broken", ["knobs.py", "mine.py"])
+def test_a_running_bot_notices_an_edited_module_after_a_failed_load(bot, broken):
+    name, file = str(bot.parent / "mine.py"), bot.parent / broken
+    running, text = load_strategy(name), file.read_text()
+    file.write_text("not Python at all\n")
+    with pytest.raises(InputError, match="SyntaxError"):
+        load_strategy(name)
+    file.write_text(text)
+    assert load_strategy(name) is running
+    (bot.parent / "knobs.py").write_text("edge_bps = 300\nmids = []\n")
+    assert load_strategy(name).quote.__globals__["knobs"].edge_bps == 300
+
+
+def test_undoing_an_edit_that_imported_another_module_restores_the_running_strategy(bot):
+    file = bot.parent / "mine.py"
+    running = load_strategy(str(file))
+    (bot.parent / "more_knobs.py").write_text("size = 2\n")
+    file.write_text(STRATEGY + "import more_knobs\ntypo\n")
+    with pytest.raises(InputError, match="typo"):
+        load_strategy(str(file))
+    file.write_text(STRATEGY)
+    assert load_strategy(str(file)) is running
