@@ -113,13 +113,11 @@ class Market:
 
     @property
     def unbooked_loss(self) -> float:
-        """What quotes that the price has passed will cost. The book often comes before their fills."""
-        loss, prices = 0.0, self.prices
-        for order in self.orders.values():
-            far_ticks = prices.asks.best if order.side is BUY else prices.bids.best
-            if (order.price_ticks - far_ticks) * order.side > 0 and far_ticks and not order.immediate:
-                distance = (order.price_ticks * self.instrument.tick_float - prices.reference) * order.side
-                loss += max(0.0, distance) * order.exposure_lots * self.instrument.lot_float
+        """What orders that the price has passed will cost. The book often comes before their fills."""
+        instrument, loss = self.instrument, 0.0
+        for order in self.orders.values() if (reference := self.prices.reference) else ():
+            if (distance := (order.price_ticks * instrument.tick_float - reference) * order.side) > 0:
+                loss += distance * order.exposure_lots * instrument.lot_float
         return loss
 
     @property

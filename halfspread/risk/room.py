@@ -109,7 +109,13 @@ class Room:
             lots -= market.instrument.round_size(market.untraced.sizes[side])
         lots -= market.exposure_lots(side)
         if order.reduce_only:  # A venue counts all such orders against the position together.
-            closing = [o.exposure_lots for o in market.orders.values() if o.side is side and o.is_exit]
+            # On spot nothing stops an exit from selling what a quote has just sold.
+            is_unguarded = market.instrument.spot and order is market.take
+            closing = [
+                o.exposure_lots
+                for o in market.orders.values()
+                if o.side is side and (o.is_exit or is_unguarded)
+            ]
             lots = min(lots, market.closing_lots(side) - sum(closing))
         if market.instrument.spot:
             lots = min(lots, self._affordable_lots(side, order.price_ticks, with_orders=True))

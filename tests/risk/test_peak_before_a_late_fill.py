@@ -30,3 +30,64 @@ def test_a_fill_that_comes_after_the_price_makes_no_drawdown(late_s, jumps_after
     assert world.position() == 0
     assert pnls == sorted(pnls)
     assert world.state()[0] == "active", world.alerts()
+
+
+@pytest.mark.parametrize("late_s", [0, 0.3, 1])
+@pytest.mark.parametrize("has_mark", [False, True])
+@pytest.mark.parametrize(
+    "before, after", [((99.99, 100.01), (100.05, 101.6)), ((99.5, 100.5), (99.9, 101.6))]
+)
+def test_a_late_fill_makes_no_drawdown_while_the_bids_lag(before, after, has_mark, late_s):
+    world = World(
+        "strategy.order_size=9", "risk.max_position=9", "risk.max_drawdown=5", held={A: 9}, start=False
+    )
+    world.books[A] = before
+    if has_mark:
+        world.marks[A] = 100
+    world.start()
+    world.play(8)
+    pnls = [world.pnl()]
+    venue, held_back = world.simulation.venues["main"], []
+    push = venue.push
+    if late_s:
+        venue.push = held_back.append
+    world.refusing.add(A)  # So that the sweep finds no second ask.
+    world.fill(Side.SELL)
+    world.books[A] = after
+    if has_mark:
+        world.marks[A] = 101
+    pnls.append(world.pnl())
+    world.play(late_s)
+    venue.push = push
+    for event in held_back:
+        push(msgspec.structs.replace(event, recv_ns=world.now_ns))
+    world.play(3)
+    pnls.append(world.pnl())
+    assert world.position() == 0
+    assert pnls == sorted(pnls)
+    assert world.state()[0] == "active", world.alerts()
+
+
+@pytest.mark.parametrize("late_s", [0, 0.5, 1])
+def test_an_exit_whose_fill_is_late_makes_no_drawdown(late_s):
+    world = World(
+        "strategy.spread_bps=600", "strategy.take_profit_bps=30", "risk.max_drawdown=5", held={A: 9}
+    )
+    venue, held_back = world.simulation.venues["main"], []
+    push = venue.push
+    if late_s:
+        venue.push = held_back.append
+    world.move(100.5)
+    for _ in range(10):
+        if world.position():
+            world.play(0.1)
+    assert world.position() == 0
+    pnl = world.pnl()
+    world.move(101.5)
+    world.play(late_s)
+    venue.push = push
+    for event in held_back:
+        push(msgspec.structs.replace(event, recv_ns=world.now_ns))
+    world.play(3)
+    assert world.pnl() == pnl > 0
+    assert world.state()[0] == "active", world.alerts()
