@@ -22,6 +22,7 @@ BUILT_IN = {
 _GIVEN = "a class from Python: "
 _MODULE_PREFIX = "halfspread_strategy_"
 _given: dict[str, type[Strategy]] = {}
+_loaded: dict[str, types.ModuleType] = {}  # By `_module_name` once it has run and its neighbours are known.
 _added_to_path: Counter[str] = Counter()
 _neighbours: dict[Path, dict[str, Path]] = {}  # By strategy file, the modules beside it that it imported.
 _last_texts: dict[Path, bytes] = {}  # Of those files and modules, to notice an edit.
@@ -92,6 +93,7 @@ def forget_files(*, keep_shared: bool = False) -> None:
             _unload(neighbours)
     for name in [name for name in sys.modules if name.startswith(_MODULE_PREFIX)]:
         del sys.modules[name]
+    _loaded.clear()
 
 
 def split_file_name(name: str) -> tuple[Path | None, str]:
@@ -107,8 +109,10 @@ def _run_file(path: Path) -> types.ModuleType:
         source = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read the strategy file {path}: {error.strerror}") from error
-    if (name := _module_name(path, source)) in sys.modules:
-        return sys.modules[name]
+    if (name := _module_name(path, source)) in _loaded:
+        return _loaded[name]
+    while name in sys.modules:  # A running strategy's classes are still looked up under it.
+        name += "_"
     folder = path.absolute().parent
     _unload_outdated(folder)
     _put_on_path(folder)
@@ -133,7 +137,7 @@ def _run_file(path: Path) -> types.ModuleType:
         beside = {new: file for new, file in files.items() if _is_beside(new, file, folder)}
         _neighbours[path] = earlier | beside
         _last_texts.update({file: _text(file) for file in (path, *_neighbours[path].values())})
-    return sys.modules.setdefault(_module_name(path, source), module)  # An edit may have been undone.
+    return _loaded.setdefault(_module_name(path, source), module)  # An edit may have been undone.
 
 
 def _module_name(path: Path, source: bytes) -> str:

@@ -147,3 +147,18 @@ def test_undoing_an_edit_that_imported_another_module_restores_the_running_strat
         load_strategy(str(file))
     file.write_text(STRATEGY)
     assert load_strategy(str(file)) is running
+
+
+@pytest.mark.parametrize("is_restored_first", [True, False])
+def test_an_edited_module_is_noticed_after_an_edit_that_dropped_its_import(bot, is_restored_first):
+    file = bot.parent / "mine.py"
+    running = load_strategy(str(file))
+    file.write_text("")
+    with pytest.raises(InputError, match="defines no subclass"):
+        load_strategy(str(file))
+    file.write_text(STRATEGY)
+    if is_restored_first:
+        assert load_strategy(str(file)) is running
+        assert vars(sys.modules[running.__module__])[running.__name__] is running  # As pickle needs.
+    (bot.parent / "knobs.py").write_text("edge_bps = 300\nmids = []\n")
+    assert load_strategy(str(file)).quote.__globals__["knobs"].edge_bps == 300
