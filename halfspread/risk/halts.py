@@ -7,15 +7,16 @@ from halfspread.engine.checkpoint import LossMarks, RiskCheckpoint
 from halfspread.engine.events import Alert
 from halfspread.engine.market import Market
 from halfspread.engine.reasons import Reason
-from halfspread.engine.units import DAY, ZERO
+from halfspread.engine.units import DAY, SECOND, ZERO
 from halfspread.risk.legs import Hedges
 from halfspread.risk.limits import LossLimits
 from halfspread.risk.losses import LossWatch
 from halfspread.risk.room import Room
 
 WHOLE_BOT = "*"
+_LATE_FILL_NS = 3 * SECOND
 
-_Doubt = tuple[list[Market], tuple[float, float]]  # Markets, and how far below and above their PnL may be.
+_Doubt = tuple[list[Market], tuple[float, float]]  # Legs, and how far below and above their PnL may be.
 
 
 class Halts:
@@ -30,6 +31,7 @@ class Halts:
         self._losses = LossWatch()
         self.is_any = False
         self._counted: object = None  # What losses were last counted from.
+        self._passed_since_ns: dict[Market, int] = {}
         self._dropped_pnl: dict[str, Decimal] = {}  # By scope.
         self._scopes: dict[str, list[Market]] = {}
         for depth in range(3):
@@ -68,25 +70,27 @@ class Halts:
     def review_losses(self, now_ns: int) -> None:
         pnls = self._pnls()
         doubts = [(legs.markets, legs.pnl_doubt()) for legs in self._hedges.groups if len(legs.markets) > 1]
-        for market in self._rooms:
-            if loss := market.unbooked_loss:
-                doubts.append(([market], (loss, 0.0)))
+        unbooked = self._unbooked_losses(now_ns)
         # The same figures give the same counts, and what they trip has tripped.
-        if (inputs := (now_ns // DAY, pnls, doubts)) != self._counted:
+        if (inputs := (now_ns // DAY, pnls, doubts, unbooked)) != self._counted:
             self._counted = inputs
-            self._count_losses(pnls, doubts, now_ns)
+            self._count_losses(pnls, doubts, unbooked, now_ns)
 
     def retune(self) -> None:
         self._counted = None
 
-    def _count_losses(self, pnls: dict[Market, Decimal], doubts: list[_Doubt], now_ns: int) -> None:
+    def _count_losses(
+        self, pnls: dict[Market, Decimal], doubts: list[_Doubt], unbooked: dict[Market, Decimal], now_ns: int
+    ) -> None:
         counts = []
         for scope, markets in self._scopes.items():
             least = most = sum([pnls[market] for market in markets], self._dropped_pnl.get(scope, ZERO))
             for legs, (below, above) in doubts:
                 if all(leg in markets for leg in legs):
                     least, most = least - Decimal(f"{below:.8f}"), most + Decimal(f"{above:.8f}")
-            self._losses.count(scope, least, now_ns)
+            self._losses.count(
+                scope, least, sum([unbooked[m] for m in unbooked if m in markets], ZERO), now_ns
+            )
             limits = self._limits(scope, markets[0])
             has_limit = limits.max_daily_loss is not None or limits.max_drawdown is not None
             if has_limit and not all(map(self.reason, markets)):
@@ -126,6 +130,16 @@ class Halts:
         self._lasting_faults = dict(self._faults)
         for scope, reason in (*self._faults.items(), *losses.items()):
             self._begin(scope, reason, now_ns)
+
+    def _unbooked_losses(self, now_ns: int) -> dict[Market, Decimal]:
+        """For a while only: on a wide book, a quote can rest beyond the reference price and not fill."""
+        losses = {}
+        for market in self._rooms:
+            if not (loss := market.unbooked_loss):
+                self._passed_since_ns.pop(market, None)
+            elif now_ns - self._passed_since_ns.setdefault(market, now_ns) < _LATE_FILL_NS:
+                losses[market] = Decimal(f"{loss:.8f}")
+        return losses
 
     def _pnls(self) -> dict[Market, Decimal]:
         return {market: legs.risk_pnl(market) for legs in self._hedges.groups for market in legs.markets}

@@ -16,15 +16,15 @@ class LossWatch:
         self._marks: dict[str, LossMarks] = {}
         self.halts: dict[str, Reason] = {}
 
-    def count(self, scope: str, least_pnl: Decimal, now_ns: int) -> None:
+    def count(self, scope: str, least_pnl: Decimal, unbooked_loss: Decimal, now_ns: int) -> None:
         """While prices that lag leave the PnL in doubt, losses count from its least and up to its most."""
         day = now_ns // DAY
         if (marks := self._marks.get(scope)) is None:
             marks = self._marks[scope] = LossMarks(day, least_pnl, least_pnl)
         if day > marks.day:
             marks.day, marks.day_start_pnl = day, least_pnl
-        if least_pnl > marks.peak_pnl:
-            marks.peak_pnl = least_pnl
+        if least_pnl - unbooked_loss > marks.peak_pnl:  # A fill on its way would undo a higher peak.
+            marks.peak_pnl = least_pnl - unbooked_loss
         if marks.tripped and scope not in self.halts:
             _start_afresh(marks, least_pnl)
 

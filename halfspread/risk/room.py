@@ -109,16 +109,15 @@ class Room:
             lots -= market.instrument.round_size(market.untraced.sizes[side])
         lots -= market.exposure_lots(side)
         if order.reduce_only:  # A venue counts all such orders against the position together.
-            # On spot nothing stops an exit from selling what a quote has just sold.
-            is_unguarded = market.instrument.spot and order is market.take
-            closing = [
-                o.exposure_lots
-                for o in market.orders.values()
-                if o.side is side and (o.is_exit or is_unguarded)
-            ]
+            closing = [o.exposure_lots for o in market.orders.values() if o.side is side and o.is_exit]
             lots = min(lots, market.closing_lots(side) - sum(closing))
         if market.instrument.spot:
             lots = min(lots, self._affordable_lots(side, order.price_ticks, with_orders=True))
+            # No flag stops an exit from selling what a quote has just sold, so it has its side to itself.
+            if (take := market.take) and take.reduce_only and take.side is side:
+                lots = (
+                    min(lots, market.closing_lots(side) - market.exposure_lots(side)) if order is take else 0
+                )
         return lots
 
     def cleared_lots(self, side: Side, ticks: int, gross_share: float = 1.0) -> tuple[int, Reason]:

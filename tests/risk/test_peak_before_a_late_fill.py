@@ -4,6 +4,8 @@ import msgspec
 import pytest
 
 from halfspread import Side
+from halfspread.engine.units import DAY, SECOND
+from tests.support import world as worlds
 from tests.support.world import A, World
 
 
@@ -91,3 +93,31 @@ def test_an_exit_whose_fill_is_late_makes_no_drawdown(late_s):
     world.play(3)
     assert world.pnl() == pnl > 0
     assert world.state()[0] == "active", world.alerts()
+
+
+@pytest.mark.parametrize("mark", [100, 99.55])
+@pytest.mark.parametrize("limit", ["max_daily_loss", "max_drawdown"])
+def test_a_loss_past_the_limit_halts(monkeypatch, limit, mark):
+    monkeypatch.setattr(worlds, "START_NS", (worlds.START_NS // DAY + 1) * DAY - 15 * SECOND)
+    world = World("strategy.order_size=9", "strategy.levels=3", f"risk.{limit}=10", held={A: 9}, start=False)
+
+    def shift(by):
+        world.books[A], world.marks[A] = (99.5 + by, 100.5 + by), round(mark + by, 2)
+
+    def slide(start, end):
+        for cents in range(start, end, 2 if end > start else -2):
+            shift(cents / 100)
+            world.play(0.2)
+        shift(end / 100)
+
+    shift(0)
+    world.start()
+    world.play(4)
+    slide(0, 80)
+    world.play(10)  # Past midnight.
+    best = world.pnl()
+    slide(80, -70)
+    world.play(6)
+    assert world.position() == 9
+    assert best - world.pnl() == pytest.approx(13.5)
+    assert world.state()[0] == "halted"

@@ -60,3 +60,26 @@ def test_a_timed_exit_does_not_sell_what_an_ask_has_just_sold(kind, coins, late_
     world = long_five(kind, coins, WIDE, "strategy.flatten_after_s=2.1")
     positions = positions_with_late_news(world, late_s, lambda: None)
     assert min(positions) == coins, (takes(world), positions[-1])
+
+
+@pytest.mark.parametrize("kind, coins", [("venues.main.kind=sodex-perps", 0), (SPOT, 0), (SPOT, 40)])
+@pytest.mark.parametrize("latency_ms", [60, 120, 150])
+def test_a_timed_exit_waits_for_one_cancel_at_most(kind, coins, latency_ms):
+    world = World(
+        kind,
+        "strategy.order_size=1",
+        "strategy.spread_bps=60",
+        "strategy.flatten_after_s=2",
+        f"backtest.order_latency_ms={latency_ms}",
+        f"backtest.response_latency_ms={latency_ms}",
+        held={A: coins},
+    )
+    world.play(3)
+    world.fill(Side.BUY)
+    assert world.position() == coins + 1
+    filled_ns, sent_before = world.now_ns, len(world.sent)
+    for _ in range(600):
+        if world.position() != coins:
+            world.play(0.1)
+    held_s = (world.now_ns - filled_ns) / 1e9
+    assert held_s < 3, f"held for {held_s} s, with {len(world.sent) - sent_before} orders sent"
