@@ -247,9 +247,11 @@ class Executor:
         side, ticks, lots, reduce_only, is_exit = terms
         # Spot venues have no such flag, so there the cut to the position is all that it means.
         flags = (immediate, reduce_only and not market.instrument.spot, is_exit)
-        return Order(
-            self._account.ids.issue(self._now_ns), market.name, side, ticks, lots, self._now_ns, *flags
+        is_beyond = (
+            not immediate and (ticks * market.instrument.tick_float - market.prices.reference) * side > 0
         )
+        client_id = self._account.ids.issue(self._now_ns)
+        return Order(client_id, market.name, side, ticks, lots, self._now_ns, *flags, is_beyond)
 
     def _send_order(self, action: Action, order: Order) -> None:
         self._account.orders.add(order, self._now_ns)

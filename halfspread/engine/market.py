@@ -112,15 +112,6 @@ class Market:
         return self.total_pnl(self.prices.exact_reference) if self.can_be_judged else self.carried_risk_pnl
 
     @property
-    def unbooked_loss(self) -> float:
-        """What orders that the price has passed will cost. The book often comes before their fills."""
-        instrument, loss = self.instrument, 0.0
-        for order in self.orders.values() if (reference := self.prices.reference) else ():
-            if (distance := (order.price_ticks * instrument.tick_float - reference) * order.side) > 0:
-                loss += distance * order.exposure_lots * instrument.lot_float
-        return loss
-
-    @property
     def staying_quotes(self) -> list[Order]:
         """Those that rest or are on their way in, and are not being cancelled."""
         return [o for o in self.orders.values() if o.is_live and not (o.immediate or o.cancel_wanted)]

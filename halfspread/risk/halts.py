@@ -7,14 +7,14 @@ from halfspread.engine.checkpoint import LossMarks, RiskCheckpoint
 from halfspread.engine.events import Alert
 from halfspread.engine.market import Market
 from halfspread.engine.reasons import Reason
-from halfspread.engine.units import DAY, SECOND, ZERO
+from halfspread.engine.units import DAY, ZERO
+from halfspread.risk.late_fills import LateFills
 from halfspread.risk.legs import Hedges
 from halfspread.risk.limits import LossLimits
 from halfspread.risk.losses import LossWatch
 from halfspread.risk.room import Room
 
 WHOLE_BOT = "*"
-_LATE_FILL_NS = 3 * SECOND
 
 _Doubt = tuple[list[Market], tuple[float, float]]  # Legs, and how far below and above their PnL may be.
 
@@ -31,7 +31,7 @@ class Halts:
         self._losses = LossWatch()
         self.is_any = False
         self._counted: object = None  # What losses were last counted from.
-        self._passed_since_ns: dict[Market, int] = {}
+        self._late_fills = LateFills(list(self._rooms))
         self._dropped_pnl: dict[str, Decimal] = {}  # By scope.
         self._scopes: dict[str, list[Market]] = {}
         for depth in range(3):
@@ -70,7 +70,7 @@ class Halts:
     def review_losses(self, now_ns: int) -> None:
         pnls = self._pnls()
         doubts = [(legs.markets, legs.pnl_doubt()) for legs in self._hedges.groups if len(legs.markets) > 1]
-        unbooked = self._unbooked_losses(now_ns)
+        unbooked = self._late_fills.losses(now_ns)
         # The same figures give the same counts, and what they trip has tripped.
         if (inputs := (now_ns // DAY, pnls, doubts, unbooked)) != self._counted:
             self._counted = inputs
@@ -130,16 +130,6 @@ class Halts:
         self._lasting_faults = dict(self._faults)
         for scope, reason in (*self._faults.items(), *losses.items()):
             self._begin(scope, reason, now_ns)
-
-    def _unbooked_losses(self, now_ns: int) -> dict[Market, Decimal]:
-        """For a while only: on a wide book, a quote can rest beyond the reference price and not fill."""
-        losses = {}
-        for market in self._rooms:
-            if not (loss := market.unbooked_loss):
-                self._passed_since_ns.pop(market, None)
-            elif now_ns - self._passed_since_ns.setdefault(market, now_ns) < _LATE_FILL_NS:
-                losses[market] = Decimal(f"{loss:.8f}")
-        return losses
 
     def _pnls(self) -> dict[Market, Decimal]:
         return {market: legs.risk_pnl(market) for legs in self._hedges.groups for market in legs.markets}

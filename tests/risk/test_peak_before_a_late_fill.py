@@ -121,3 +121,48 @@ def test_a_loss_past_the_limit_halts(monkeypatch, limit, mark):
     assert world.position() == 9
     assert best - world.pnl() == pytest.approx(13.5)
     assert world.state()[0] == "halted"
+
+
+@pytest.mark.parametrize("late_s", [0, 0.3, 1])
+@pytest.mark.parametrize("mark", [100, 99.85])
+def test_a_bid_that_rests_beyond_the_mark_does_not_use_up_the_wait_for_a_late_fill(mark, late_s):
+    world = World(
+        "strategy.order_size=9", "risk.max_position=18", "risk.max_drawdown=5", held={A: 9}, start=False
+    )
+    world.books[A], world.marks[A] = (99.5, 100.5), 100
+    world.start()
+    world.play(4)
+    world.marks[A] = mark  # Our bid is at 99.90.
+    world.play(5)
+    pnls = [world.pnl()]
+    venue, held_back = world.simulation.venues["main"], []
+    push = venue.push
+    if late_s:
+        venue.push = held_back.append
+    world.refusing.add(A)  # So that the sweep finds no second ask.
+    world.fill(Side.SELL)
+    world.books[A], world.marks[A] = (99.9, 101.6), 101
+    pnls.append(world.pnl())
+    world.play(late_s)
+    venue.push = push
+    for event in held_back:
+        push(msgspec.structs.replace(event, recv_ns=world.now_ns))
+    world.play(3)
+    pnls.append(world.pnl())
+    assert world.position() == 0
+    assert max(pnls) - pnls[-1] < 1
+    assert world.state()[0] == "active", (pnls, world.alerts())
+
+
+def test_quotes_that_are_always_new_and_beyond_the_mark_do_not_lower_the_peak():
+    ladder = "strategy.order_size=9", "strategy.levels=3", "execution.price_tolerance_bps=0"
+    world = World(*ladder, "risk.max_drawdown=10", held={A: 9}, start=False)
+    world.books[A], world.marks[A] = (99.5, 100.5), 99.55
+    world.start()
+    for cents in (*range(0, 80, 2), *range(80, -44, -2)):
+        world.books[A], world.marks[A] = (
+            (99.5 + cents / 100, 100.5 + cents / 100),
+            round(99.55 + cents / 100, 2),
+        )
+        world.play(0.5)
+    assert (world.position(), world.state()[0]) == (9, "halted")  # It has lost 11 since its best.
