@@ -10,6 +10,7 @@ from pathlib import Path
 
 from halfspread.engine.errors import InputError
 from halfspread.engine.strategy import Strategy
+from halfspread.strategies.imports import imported_names
 
 BUILT_IN = {
     "ladder": "Ladder",
@@ -122,6 +123,7 @@ def _run_file(path: Path) -> types.ModuleType:
     module.__file__ = str(path)
     try:
         exec(compile(source, str(path), "exec"), vars(module))
+        known -= _imported_beside(path, folder)
     except Exception as error:
         del sys.modules[name]
         lines = [
@@ -138,6 +140,19 @@ def _run_file(path: Path) -> types.ModuleType:
         _neighbours[path] = earlier | beside
         _last_texts.update({file: _text(file) for file in (path, *_neighbours[path].values())})
     return _loaded.setdefault(_module_name(path, source), module)  # An edit may have been undone.
+
+
+def _imported_beside(path: Path, folder: Path) -> set[str]:
+    """Directly or not, and whoever loaded them first: the calling program, or another strategy."""
+    found: set[str] = set()
+    unread = [(path, "")]
+    while unread:
+        file, package = unread.pop()
+        for name in imported_names(_text(file), str(file), package):
+            if name not in found and _is_beside(name, _file_of(name), folder):
+                found.add(name)
+                unread.append((_file_of(name), sys.modules[name].__package__ or ""))
+    return found
 
 
 def _module_name(path: Path, source: bytes) -> str:
@@ -182,6 +197,9 @@ def _unload(neighbours: dict[str, Path]) -> None:
     for name, file in neighbours.items():
         if _file_of(name) == file:
             del sys.modules[name]
+            # A folder with no `__init__.py` has no file, and would go on handing out the old module.
+            while (name := name.rpartition(".")[0]) and not _file_of(name).name:
+                sys.modules.pop(name, None)
 
 
 def _file_of(module_name: str) -> Path:

@@ -162,3 +162,35 @@ def test_an_edited_module_is_noticed_after_an_edit_that_dropped_its_import(bot, 
         assert vars(sys.modules[running.__module__])[running.__name__] is running  # As pickle needs.
     (bot.parent / "knobs.py").write_text("edge_bps = 300\nmids = []\n")
     assert load_strategy(str(file)).quote.__globals__["knobs"].edge_bps == 300
+
+
+def test_a_module_in_a_folder_without_an_init_file_is_loaded_afresh(data, bot):
+    (folder := bot.parent / "plain_folder").mkdir()
+    knobs = (bot.parent / "knobs.py").rename(folder / "knobs.py")
+    config = second_bot(bot, "mine.py", STRATEGY.replace("import knobs", "from plain_folder import knobs"))
+    first, second = (run_backtest(config, data).fills for _ in range(2))
+    knobs.write_text("edge_bps = 300\nmids = []\n")
+    assert not run_backtest(config, data).fills
+    assert first and first == second
+
+
+def test_an_edit_is_noticed_in_a_module_that_the_program_imported_first(data, bot, program_beside_it):
+    knobs = importlib.import_module("knobs")
+    config = load_config(bot)
+    assert run_backtest(config, data).fills
+    knobs.mids.clear()
+    (bot.parent / "knobs.py").write_text("edge_bps = 300\nmids = []\n")
+    assert not run_backtest(config, data).fills
+
+
+def test_a_strategy_has_its_modules_though_another_imported_them_first(bot):
+    (package := bot.parent / "two_deep").mkdir()
+    (package / "__init__.py").write_text("from . import inner\n")
+    (package / "inner.py").write_text("import knobs\n")
+    first, second = bot.parent / "first.py", bot.parent / "second.py"
+    for file in (first, second):
+        file.write_text(STRATEGY.replace("import knobs", "from two_deep.inner import knobs"))
+        load_strategy(str(file))
+    assert {path.name for path in source_files(str(second))[1:]} == {"__init__.py", "inner.py", "knobs.py"}
+    (bot.parent / "knobs.py").write_text("edge_bps = 300\nmids = []\n")
+    assert load_strategy(str(second)).quote.__globals__["knobs"].edge_bps == 300
