@@ -34,6 +34,7 @@ class MarketCheckpoint(msgspec.Struct, frozen=True):
     held_lately: list[tuple[Decimal, int]] = []  # Earlier sizes, and until when. A stale read echoes them.
     added_ns: int = 0
     untraced: list[UntracedOrder] = []
+    saved_ns: int = 0  # Older than its venue's, if a run has gone without it since.
 
 
 class ReadMarks(msgspec.Struct, frozen=True):

@@ -65,6 +65,7 @@ class Market:
     disputed: bool = False  # The ledger and the venue disagree.
     doubted_size: float = 0.0  # What a read that is not believed would add to the position.
     unreadable: bool = False
+    has_unread_history: bool = False  # Since the last run. Cleared once a read agrees, or is adopted.
 
     # The order tracker's
     orders: dict[int, Order] = field(default_factory=dict)  # Live, or ended with fills still to come.
@@ -104,6 +105,8 @@ class Market:
     @property
     def can_be_judged(self) -> bool:
         """At a start, the book may hold our leftovers, and the reference price may be about to jump."""
+        if self.has_unread_history and self.disputed:
+            return False
         return self.position_known and (not self.carried_size or self.prices.is_settled)
 
     @property

@@ -21,7 +21,7 @@ class Order:
     immediate: bool = False
     reduce_only: bool = False  # The venue's flag, which spot venues do not have.
     is_exit: bool = False  # It reduces our exposure.
-    is_sent_beyond_reference: bool = False  # A quote that the price did not have to pass.
+    is_sent_beyond_reference: bool = False  # A quote that the price has not had to pass, so far.
     replaces: int = 0  # Cleared once the fate of the replaced order no longer hangs on this one.
     replaced_by: int = 0
     venue_id: str = ""

@@ -12,12 +12,13 @@ from halfspread.engine.limiter import Limiter
 from halfspread.engine.market import Market
 from halfspread.engine.rules import VenueRules
 from halfspread.engine.stages import Guard
-from halfspread.engine.units import MINUTE, SECOND
+from halfspread.engine.units import HOUR, MINUTE, SECOND
 
 # A crashed process may have gone on for this long after its last checkpoint.
 UNSAVED_NS = 2 * SECOND
 # A restart is told of the entries from this long before the histories were last read.
 ENTRY_MEMORY_NS = ECHO_NS + 10 * MINUTE
+LONGEST_CATCH_UP_NS = 47 * HOUR  # No venue promises more history. An adjustment covers the rest.
 _SKIPPED_IDS_NS = 10 * MINUTE
 _WINDOW_PARTS = 6
 
@@ -62,6 +63,7 @@ def _market_checkpoint(market: Market, account: Account, now_ns: int) -> MarketC
         [(size, until_ns + clock_offset_ns) for size, until_ns in market.held_sizes.latest()],
         market.added_ns,
         [*market.untraced.by_venue_id.values(), *_untraced_if_we_die(market, now_ns + clock_offset_ns)],
+        now_ns + clock_offset_ns,
     )
 
 
@@ -105,6 +107,12 @@ def restore(desks: dict[str, Desk], guard: Guard, bus: Bus, event: Restarted, no
         for market in account.markets.values():
             if held := saved.markets.get(market.name):
                 account.carry_over(market, held, now_ns)
+                market.has_unread_history = _has_unread_history(held, venue, now_ns + account.clock_offset_ns)
+
+
+def _has_unread_history(held: MarketCheckpoint, venue: VenueCheckpoint, venue_ns: int) -> bool:
+    was_left_out = 0 < held.saved_ns < min(venue.saved_ns, venue_ns - ECHO_NS)
+    return was_left_out or venue.read_to.fills_ns < venue_ns - LONGEST_CATCH_UP_NS
 
 
 def carry_budget(

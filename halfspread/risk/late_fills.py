@@ -21,6 +21,7 @@ class LateFills:
             instrument, reference = market.instrument, market.prices.reference
             for order in market.orders.values() if reference else ():
                 distance = (order.price_ticks * instrument.tick_float - reference) * order.side
+                order.is_sent_beyond_reference &= distance > 0
                 if distance <= 0 or order.is_sent_beyond_reference:
                     continue
                 passed_ns = self._passed_ns[order] = passed_before_ns.get(order, now_ns)

@@ -62,7 +62,9 @@ class Legs:
         pnl = market.risk_pnl
         for leg in self.markets if market.carried_size and not market.can_be_judged else ():
             if leg.can_be_judged and leg.carried_size and leg.carried_reference:
-                move = leg.prices.exact_reference / leg.carried_reference - 1
+                # By less than its price if it was closed meanwhile, as this one then was too.
+                earned = (leg.risk_pnl - leg.carried_risk_pnl) / (leg.carried_size * leg.carried_reference)
+                move = min(earned, leg.prices.exact_reference / leg.carried_reference - 1, key=abs)
                 return pnl + market.carried_size * market.carried_reference * move
         return pnl
 

@@ -104,6 +104,7 @@ class PositionAudit:
                 )
             if market.position_known:
                 self._compare(market, report, asked_ns, now_ns)
+                market.has_unread_history &= market.disputed
             self._last_read[market] = report.size if report else ZERO
             if not self.may_be_echo(market, report, now_ns):
                 account.on_position_read(market, report)
@@ -211,6 +212,8 @@ class PositionAudit:
 
     def _adopt(self, market: Market, difference: Decimal, now_ns: int) -> None:
         """On spot, only fills that were announced and never came are trades. The rest is a transfer."""
+        if market.has_unread_history:
+            difference = EXACT.subtract(difference, self._close_unread(market, difference, now_ns))
         account, ours, price = self._account, market.position.size, market.prices.exact_reference
         traded = difference
         if market.instrument.spot:
@@ -228,6 +231,20 @@ class PositionAudit:
             account.bus.publish(
                 Alert(now_ns, "warning", "position", f"{market.name}: {message}, as a transfer")
             )
+
+    def _close_unread(self, market: Market, difference: Decimal, now_ns: int) -> Decimal:
+        """Books the part that shrinks the last run's position, which was probably closed by hand."""
+        size = market.position.size
+        if difference * size >= 0 or not market.carried_reference:
+            return ZERO
+        closed = min(abs(difference), abs(size)).copy_sign(difference)
+        self.findings["position_adjusted"] += 1
+        self._account.adjust(market, closed, market.carried_reference, "closed since the last run", now_ns)
+        message = (
+            f"{plain(abs(closed))} was closed since the last run, and is booked at that run's last price"
+        )
+        self._account.bus.publish(Alert(now_ns, "warning", "position", f"{market.name}: {message}"))
+        return closed
 
     def _excuse_missing_fills(self, market: Market, before_ns: int) -> None:
         """The position is right, so fills announced long ago and never delivered are in it already."""

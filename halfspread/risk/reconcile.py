@@ -14,9 +14,10 @@ from halfspread.engine.held_sizes import ECHO_NS
 from halfspread.engine.limiter import Priority
 from halfspread.engine.order import Order
 from halfspread.engine.order_states import Signal, State
+from halfspread.engine.recovery import LONGEST_CATCH_UP_NS
 from halfspread.engine.requests import OrderSpec, Request, Sync
 from halfspread.engine.settings import ExecutionSettings
-from halfspread.engine.units import HOUR, MINUTE, MS, SECOND
+from halfspread.engine.units import MINUTE, MS, SECOND
 from halfspread.risk.halts import Halts
 from halfspread.risk.positions import PositionAudit
 from halfspread.risk.silent_stream import SilentStreamWatch
@@ -24,7 +25,6 @@ from halfspread.risk.strangers import Strangers
 
 _FILL_OVERLAP_NS = 30 * SECOND  # Each read of fills starts this long before the last one ended.
 _FILL_PATIENCE_NS = SECOND  # How long the stream gets to bring a fill that it has announced.
-_LONGEST_CATCH_UP_NS = 47 * HOUR  # No venue promises more history. An adjustment covers the rest.
 _FIRST_GAP_NS = 500 * MS
 _READ_GRACE_NS = 30 * SECOND  # Beyond two missed turns, until the last good read is too old to quote on.
 _READ_TIMEOUT_NS = 2 * MINUTE  # Paging can wait on the rate budget.
@@ -156,7 +156,7 @@ class AccountReconciler:
             order.has_vanished or order.unbooked_lots for order in account.orders
         )
         fills_ns = min(read_to.fills_ns, echo_ns) if may_miss_fills else read_to.fills_ns
-        margin_ns, oldest_ns = account.rules.read_lag_ns + _FILL_OVERLAP_NS, now_ns - _LONGEST_CATCH_UP_NS
+        margin_ns, oldest_ns = account.rules.read_lag_ns + _FILL_OVERLAP_NS, now_ns - LONGEST_CATCH_UP_NS
         return max(fills_ns - margin_ns, oldest_ns), max(
             min(read_to.funding_ns, echo_ns) - margin_ns, oldest_ns
         )

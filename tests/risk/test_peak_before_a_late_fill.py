@@ -166,3 +166,34 @@ def test_quotes_that_are_always_new_and_beyond_the_mark_do_not_lower_the_peak():
         )
         world.play(0.5)
     assert (world.position(), world.state()[0]) == (9, "halted")  # It has lost 11 since its best.
+
+
+@pytest.mark.parametrize("late_s", [0, 0.3, 1])
+@pytest.mark.parametrize("first_mark", [100, 100.15])
+def test_a_quote_sent_beyond_the_mark_gets_the_wait_once_the_mark_has_returned(first_mark, late_s):
+    world = World(
+        "strategy.order_size=9", "risk.max_position=18", "risk.max_drawdown=5", held={A: 9}, start=False
+    )
+    world.books[A], world.marks[A] = (99.5, 100.5), first_mark  # Our ask goes to 100.10.
+    world.start()
+    world.play(4)
+    world.marks[A] = 100  # From here on, the price has not passed it.
+    world.play(5)
+    pnls = [world.pnl()]
+    venue, held_back = world.simulation.venues["main"], []
+    push = venue.push
+    if late_s:
+        venue.push = held_back.append
+    world.refusing.add(A)  # So that the sweep finds no second ask.
+    world.fill(Side.SELL)
+    world.books[A], world.marks[A] = (99.9, 101.6), 101
+    pnls.append(world.pnl())
+    world.play(late_s)
+    venue.push = push
+    for event in held_back:
+        push(msgspec.structs.replace(event, recv_ns=world.now_ns))
+    world.play(3)
+    pnls.append(world.pnl())
+    assert world.position() == 0
+    assert max(pnls) - pnls[-1] < 1
+    assert world.state()[0] == "active", (pnls, world.alerts())
