@@ -13,11 +13,12 @@ from halfspread.engine.events import BookUpdate
 from halfspread.engine.instruments import BUY, SELL, Side
 from halfspread.engine.order import Order
 from halfspread.engine.order_states import State
-from halfspread.engine.units import SECOND
+from halfspread.engine.units import BPS, SECOND
 
 _BOOK_LAG_NS = 2 * SECOND  # A book this much newer than a change of our order shows that change.
 _FEED_DEPTH = 20  # The fewest levels that any venue sends of a deep book.
 _SURE_VOTES = 10
+_WIDEST_BUCKET = 10 * BPS  # The few levels of a thin book can all be round by chance.
 _MOST_FOOTPRINTS = 2000  # Should the book stop coming.
 
 
@@ -61,6 +62,10 @@ class OthersSide:
         self._up_votes = 0  # How often our asks have shown in the bucket above them, less the one below.
         self._best_lots = 0
         self._is_out_of_sight = False  # Our orders fill the whole depth, and the best is from memory.
+
+    @property
+    def is_rounded_away(self) -> bool:
+        return self.side is BUY or self._up_votes > 0
 
     def lots(self, ticks: int) -> int:
         if self._is_out_of_sight and ticks == self.best:
@@ -162,6 +167,11 @@ class OthersBook:
 
     def add(self, order: Order) -> None:
         self.sides[order.side].add(order, self._bucket_ticks)
+
+    def hidden_ticks(self, side: Side) -> int:
+        """How much better than the bucket that shows it this side's best price can be."""
+        is_plausible = self._bucket_ticks <= self.sides[side].best * _WIDEST_BUCKET
+        return self._bucket_ticks - 1 if is_plausible and self.sides[side].is_rounded_away else 0
 
     def apply(self, update: BookUpdate, clock_offset_ns: int) -> None:
         if self._is_bucketed and update.is_snapshot:

@@ -74,6 +74,11 @@ class Prices:
     def of(self, side: Side) -> BookSide | OthersSide:
         return self.bids if side is BUY else self.asks
 
+    def touch_ticks(self, side: Side) -> int:
+        """The best that this side's best price can be, where the book shows buckets. 0 if it is empty."""
+        best = self.of(side).best
+        return best + side * self._others.hidden_ticks(side) if self._others and best else best
+
     def on_book(self, update: BookUpdate, clock_offset_ns: int) -> None:
         if self._others is None:
             self.book.apply(update)

@@ -121,7 +121,7 @@ class PreTradeChecks:
             reasons[side] = Reason.BOOK_ONE_SIDED
             return []
         # A quote that would trade at once goes one tick behind the far side instead.
-        far_ticks = prices.of(side.opposite).best
+        far_ticks = prices.touch_ticks(side.opposite)
         best_passive = self._market.instrument.valid_ticks(far_ticks - side, side)
         closing_lots, levels = self._market.closing_lots(side), []
         # The mid of a hollow book is far off, and a quote set from it is run over when the levels return.

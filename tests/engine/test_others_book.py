@@ -98,3 +98,15 @@ def test_a_ladder_that_fills_the_feeds_depth_keeps_the_others_last_price():
     assert show(rig, [(order.price_ticks, 10) for order in orders[:19]] + [(9900, 50)])[0] == [(9900, 50)]
     assert show(rig, [(order.price_ticks, 10) for order in orders])[0] == [(9900, 50)]
     assert rig.step(1) == []
+
+
+@pytest.mark.parametrize(
+    ("bids", "ask_ticks"), [([(10000, 5), (9990, 5)], 10010), ([(10000, 5), (9999, 5)], 10003)]
+)
+def test_an_ask_stays_clear_of_a_bid_that_a_bucket_may_hide(bids, ask_ticks):
+    rig = live_rig(bucketed_book=True)
+    show(rig, bids, [(10020, 5), (10030, 5)])
+    rig.intents = [Quote.ask(1000.3, 0.1)]
+    rig.engine.quoters[rig.market.name].requote(rig.now_ns, at_once=True)
+    rig.engine.decide(rig.now_ns)
+    assert [level.price_ticks for level in rig.market.wanted[Side.SELL]] == [ask_ticks]
