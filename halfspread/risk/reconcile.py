@@ -7,6 +7,8 @@ Every conclusion allows for reads that lag the truth.
 from collections import Counter
 from collections.abc import Iterator
 
+import msgspec
+
 from halfspread.engine.account import Account
 from halfspread.engine.checkpoint import ReadMarks
 from halfspread.engine.events import Alert, Event, Fill, OrderReport, OrderStatus, PositionReport, SyncReply
@@ -146,7 +148,9 @@ class AccountReconciler:
                     order.spec.client_id in account.orders.to_sweep or order.spec.client_id in market.orders
                 )
                 if not (order.has_ended or is_tracked):
-                    yield order.spec
+                    # A replace that was sent after the last save has changed its client id.
+                    sign = -1 if account.rules.max_replace_batch else 1
+                    yield msgspec.structs.replace(order.spec, client_id=order.spec.client_id * sign)
 
     def _read_from_ns(self, full: bool, now_ns: int) -> tuple[int, int]:
         """For fills and for funding. A stale read hides both, and nothing else tells of missed funding."""

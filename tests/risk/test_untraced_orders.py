@@ -124,3 +124,20 @@ def test_a_crashed_runs_asks_do_not_hold_up_a_flatten():
     world.command("flatten_and_stop")
     world.play(5)
     assert world.position() == 0
+
+
+def test_an_order_that_was_replaced_after_the_last_save_is_traced_too():
+    world = World("strategy.order_size=1", "risk.max_position=2")
+    saved = world.engine.checkpoint()
+    world.move(100.05)
+    world.play(1)
+    assert world.engine.desks["main"].executor.replaces_sent == 2
+    world.engine.checkpoint = lambda: saved
+    venue = world.simulation.venues["main"]
+    push, venue.push = venue.push, lambda event: None  # The cancel timer ends both while nobody listens.
+    world.crash_and_restart(down_s=60)
+    world.play(0.1)
+    venue.push = push
+    world.play(40)
+    fill_every_bid(world)
+    assert world.position() == 2

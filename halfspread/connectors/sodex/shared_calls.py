@@ -183,16 +183,20 @@ class SodexConnector(Connector[SodexSettings]):
     async def find_orders(
         self, orders: Sequence[OrderSpec], listed: Sequence[OrderReport]
     ) -> list[OrderReport]:
-        sought = {order.client_id: order for order in orders}
+        sought = {order.client_id if order.client_id > 0 else order.venue_id: order for order in orders}
+
+        def tick_off(report: OrderReport) -> bool:
+            return any([sought.pop(report.client_id, None), sought.pop(report.venue_id, None)])
+
         for report in listed:
-            sought.pop(report.client_id, None)
+            tick_off(report)
         if not sought:
             return []
         since_ns = min(order.sent_ns for order in sought.values()) + self.transport.clock_offset_ns - MINUTE
         found = []
         async for page in self._pages("orders/history", ("updatedAt", "createdAt"), 500, since_ns):
             reports = self._parse_page(page, messages.finished_order)
-            found += [report for report in reports if sought.pop(report.client_id, None)]
+            found += filter(tick_off, reports)
             if not sought:
                 break
         return found

@@ -63,7 +63,7 @@ async def test_replace_leverage_timer_quota_funding_and_depth(server):
     async with connector_for(server) as connector:
         await connector.set_leverage("eth-usd", 5)
         old = connector.new_order("ETH-USD", Side.BUY, 2490, 0.02)
-        await connector.place([old])
+        [placed] = await connector.place([old])
         await connector.set_leverage("ETH-USD", 5)
         with pytest.raises(Refused, match="open orders"):
             await connector.set_leverage("ETH-USD", 6)
@@ -77,6 +77,10 @@ async def test_replace_leverage_timer_quota_funding_and_depth(server):
         await connector.send_cancel_timer(20_000)
         server.exchange.check_timer(server.now_ns() + 21 * SECOND)
         assert await connector.open_orders() == []
+        by_venue_id = msgspec.structs.replace(old, client_id=-old.client_id, venue_id=placed.venue_id)
+        assert [found.client_id for found in await connector.find_orders([by_venue_id], [])] == [
+            new.client_id
+        ]
         assert (await connector.quota()).actions_left == 10_000 - 5
         server.exchange.funding.append(SimFunding(1, old.market, server.now_ns(), Decimal("-0.25")))
         assert [payment.amount for payment in await connector.funding_payments(0)] == [Decimal("-0.25")]
