@@ -193,7 +193,7 @@ class SodexConnector(Connector[SodexSettings]):
         if not sought:
             return []
         since_ns = min(order.sent_ns for order in sought.values()) + self.transport.clock_offset_ns - MINUTE
-        found = []
+        found: list[OrderReport] = []
         async for page in self._pages("orders/history", ("updatedAt", "createdAt"), 500, since_ns):
             reports = self._parse_page(page, messages.finished_order)
             found += filter(tick_off, reports)
