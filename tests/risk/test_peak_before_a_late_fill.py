@@ -1,5 +1,7 @@
 """A jump sells our position, and the fill is reported after the new book. The gain between was never ours."""
 
+import contextlib
+
 import msgspec
 import pytest
 
@@ -9,27 +11,40 @@ from tests.support import world as worlds
 from tests.support.world import A, World
 
 
-@pytest.mark.parametrize("jumps_after_s", [0, 0.1, 0.2])
-@pytest.mark.parametrize("late_s", [0, 0.2, 1])
-def test_a_fill_that_comes_after_the_price_makes_no_drawdown(late_s, jumps_after_s):
-    world = World("strategy.order_size=9", "risk.max_position=9", "risk.max_drawdown=10", held={A: 9})
-    world.play(jumps_after_s)
-    pnls = [world.pnl()]
+@contextlib.contextmanager
+def reports_held_back(world, late_s):
     venue, held_back = world.simulation.venues["main"], []
     push = venue.push
     if late_s:
         venue.push = held_back.append
-    world.refusing.add(A)  # So that the jump finds no second ask.
-    world.fill(Side.SELL)
-    world.move(101.5)
-    pnls.append(world.pnl())
+    yield
     world.play(late_s)
     venue.push = push
     for event in held_back:
         push(msgspec.structs.replace(event, recv_ns=world.now_ns))
     world.play(3)
-    pnls.append(world.pnl())
+
+
+def pnls_around_a_sweep(world, late_s, book, mark=None):
+    """Our ask is filled as the book jumps. Gives the venue's PnL before, at and after that."""
+    pnls = [world.pnl()]
+    with reports_held_back(world, late_s):
+        world.refusing.add(A)  # So that the sweep finds no second ask.
+        world.fill(Side.SELL)
+        world.books[A] = book
+        if mark:
+            world.marks[A] = mark
+        pnls.append(world.pnl())
     assert world.position() == 0
+    return [*pnls, world.pnl()]
+
+
+@pytest.mark.parametrize("jumps_after_s", [0, 0.1, 0.2])
+@pytest.mark.parametrize("late_s", [0, 0.2, 1])
+def test_a_fill_that_comes_after_the_price_makes_no_drawdown(late_s, jumps_after_s):
+    world = World("strategy.order_size=9", "risk.max_position=9", "risk.max_drawdown=10", held={A: 9})
+    world.play(jumps_after_s)
+    pnls = pnls_around_a_sweep(world, late_s, (101.49, 101.51))
     assert pnls == sorted(pnls)
     assert world.state()[0] == "active", world.alerts()
 
@@ -48,24 +63,7 @@ def test_a_late_fill_makes_no_drawdown_while_the_bids_lag(before, after, has_mar
         world.marks[A] = 100
     world.start()
     world.play(8)
-    pnls = [world.pnl()]
-    venue, held_back = world.simulation.venues["main"], []
-    push = venue.push
-    if late_s:
-        venue.push = held_back.append
-    world.refusing.add(A)  # So that the sweep finds no second ask.
-    world.fill(Side.SELL)
-    world.books[A] = after
-    if has_mark:
-        world.marks[A] = 101
-    pnls.append(world.pnl())
-    world.play(late_s)
-    venue.push = push
-    for event in held_back:
-        push(msgspec.structs.replace(event, recv_ns=world.now_ns))
-    world.play(3)
-    pnls.append(world.pnl())
-    assert world.position() == 0
+    pnls = pnls_around_a_sweep(world, late_s, after, 101 if has_mark else None)
     assert pnls == sorted(pnls)
     assert world.state()[0] == "active", world.alerts()
 
@@ -75,22 +73,14 @@ def test_an_exit_whose_fill_is_late_makes_no_drawdown(late_s):
     world = World(
         "strategy.spread_bps=600", "strategy.take_profit_bps=30", "risk.max_drawdown=5", held={A: 9}
     )
-    venue, held_back = world.simulation.venues["main"], []
-    push = venue.push
-    if late_s:
-        venue.push = held_back.append
-    world.move(100.5)
-    for _ in range(10):
-        if world.position():
-            world.play(0.1)
-    assert world.position() == 0
-    pnl = world.pnl()
-    world.move(101.5)
-    world.play(late_s)
-    venue.push = push
-    for event in held_back:
-        push(msgspec.structs.replace(event, recv_ns=world.now_ns))
-    world.play(3)
+    with reports_held_back(world, late_s):
+        world.move(100.5)
+        for _ in range(10):
+            if world.position():
+                world.play(0.1)
+        assert world.position() == 0
+        pnl = world.pnl()
+        world.move(101.5)
     assert world.pnl() == pnl > 0
     assert world.state()[0] == "active", world.alerts()
 
@@ -134,22 +124,7 @@ def test_a_bid_that_rests_beyond_the_mark_does_not_use_up_the_wait_for_a_late_fi
     world.play(4)
     world.marks[A] = mark  # Our bid is at 99.90.
     world.play(5)
-    pnls = [world.pnl()]
-    venue, held_back = world.simulation.venues["main"], []
-    push = venue.push
-    if late_s:
-        venue.push = held_back.append
-    world.refusing.add(A)  # So that the sweep finds no second ask.
-    world.fill(Side.SELL)
-    world.books[A], world.marks[A] = (99.9, 101.6), 101
-    pnls.append(world.pnl())
-    world.play(late_s)
-    venue.push = push
-    for event in held_back:
-        push(msgspec.structs.replace(event, recv_ns=world.now_ns))
-    world.play(3)
-    pnls.append(world.pnl())
-    assert world.position() == 0
+    pnls = pnls_around_a_sweep(world, late_s, (99.9, 101.6), 101)
     assert max(pnls) - pnls[-1] < 1
     assert world.state()[0] == "active", (pnls, world.alerts())
 
@@ -179,21 +154,6 @@ def test_a_quote_sent_beyond_the_mark_gets_the_wait_once_the_mark_has_returned(f
     world.play(4)
     world.marks[A] = 100  # From here on, the price has not passed it.
     world.play(5)
-    pnls = [world.pnl()]
-    venue, held_back = world.simulation.venues["main"], []
-    push = venue.push
-    if late_s:
-        venue.push = held_back.append
-    world.refusing.add(A)  # So that the sweep finds no second ask.
-    world.fill(Side.SELL)
-    world.books[A], world.marks[A] = (99.9, 101.6), 101
-    pnls.append(world.pnl())
-    world.play(late_s)
-    venue.push = push
-    for event in held_back:
-        push(msgspec.structs.replace(event, recv_ns=world.now_ns))
-    world.play(3)
-    pnls.append(world.pnl())
-    assert world.position() == 0
+    pnls = pnls_around_a_sweep(world, late_s, (99.9, 101.6), 101)
     assert max(pnls) - pnls[-1] < 1
     assert world.state()[0] == "active", (pnls, world.alerts())
