@@ -107,7 +107,8 @@ def restore(desks: dict[str, Desk], guard: Guard, bus: Bus, event: Restarted, no
         for market in account.markets.values():
             if held := saved.markets.get(market.name):
                 account.carry_over(market, held, now_ns)
-                market.has_unread_history = _has_unread_history(held, venue, now_ns + account.clock_offset_ns)
+                if _has_unread_history(held, venue, now_ns + account.clock_offset_ns):
+                    desk.reconciler.on_unread_history(market)
 
 
 def _has_unread_history(held: MarketCheckpoint, venue: VenueCheckpoint, venue_ns: int) -> bool:

@@ -101,6 +101,9 @@ class Reconciler(Protocol):
 
     def restore(self, read_to: ReadMarks, trust_from_ns: int) -> None: ...
 
+    def on_unread_history(self, market: Market) -> None:
+        """Some of its fills since the last run can no longer be read."""
+
     def poll(self, now_ns: int) -> list[Request]: ...
 
     def hear(self, pushed: Fill | OrderReport | PositionReport, now_ns: int) -> bool:

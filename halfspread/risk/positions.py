@@ -44,6 +44,9 @@ class PositionAudit:
         for market in account.markets.values():
             market.position_known = account.rules.watch_only
 
+    def on_unread_history(self, market: Market) -> None:
+        market.has_unread_history = True
+
     def on_push(self, report: PositionReport) -> None:
         self._pushed[self._account.markets[report.market]] = report
 

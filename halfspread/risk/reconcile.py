@@ -14,6 +14,7 @@ from halfspread.engine.checkpoint import ReadMarks
 from halfspread.engine.events import Alert, Event, Fill, OrderReport, OrderStatus, PositionReport, SyncReply
 from halfspread.engine.held_sizes import ECHO_NS
 from halfspread.engine.limiter import Priority
+from halfspread.engine.market import Market
 from halfspread.engine.order import Order
 from halfspread.engine.order_states import Signal, State
 from halfspread.engine.recovery import LONGEST_CATCH_UP_NS
@@ -64,6 +65,9 @@ class AccountReconciler:
     def restore(self, read_to: ReadMarks, trust_from_ns: int) -> None:
         self._read_to, self._trust_from_ns = read_to, trust_from_ns
         self._strangers.expect_leftovers(trust_from_ns)
+
+    def on_unread_history(self, market: Market) -> None:
+        self._positions.on_unread_history(market)
 
     def hear(self, pushed: Fill | OrderReport | PositionReport, now_ns: int) -> bool:
         if isinstance(pushed, OrderReport):
