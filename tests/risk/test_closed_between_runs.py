@@ -12,7 +12,7 @@ def sell_by_hand_and_restart(world, hours, price):
     world.play(3)
     world.stop()
     world.engine.apply = lambda event: None  # It has exited.
-    world.trade_by_hand(A, Side.SELL, 900)
+    world.trade_by_hand(A, Side.SELL, 800)
     world.play(1)
     assert world.position() == 0
     world.crash_and_restart(down_s=hours * 3600)
@@ -22,7 +22,7 @@ def sell_by_hand_and_restart(world, hours, price):
 
 @pytest.mark.parametrize("hours", [40, 60])
 def test_a_later_fall_is_no_loss(hours):
-    world = World("strategy.order_size=9", "risk.max_daily_loss=20")
+    world = World("strategy.order_size=8", "risk.max_daily_loss=20")
     sell_by_hand_and_restart(world, hours, price=95)
     booked = float(world.engine.markets[A].total_pnl(95))
     assert (world.state()[0], booked) == ("active", pytest.approx(world.pnl(), abs=0.1)), world.alerts()
@@ -30,7 +30,7 @@ def test_a_later_fall_is_no_loss(hours):
 
 @pytest.mark.parametrize("hours", [40, 60])
 def test_on_spot_it_is_not_sold_again_out_of_earlier_coins(hours):
-    world = World(SPOT, "strategy.order_size=9", start=False)
+    world = World(SPOT, "strategy.order_size=8", start=False)
     world.at_venue().starting_coins = 50
     world.start()
     sell_by_hand_and_restart(world, hours, price=100)

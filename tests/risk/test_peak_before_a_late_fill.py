@@ -129,18 +129,17 @@ def test_a_bid_that_rests_beyond_the_mark_does_not_use_up_the_wait_for_a_late_fi
     assert world.state()[0] == "active", (pnls, world.alerts())
 
 
-def test_quotes_that_are_always_new_and_beyond_the_mark_do_not_lower_the_peak():
+@pytest.mark.parametrize("sign", [1, -1])
+def test_quotes_that_are_always_new_and_beyond_the_mark_do_not_lower_the_peak(sign):
     ladder = "strategy.order_size=9", "strategy.levels=3", "execution.price_tolerance_bps=0"
-    world = World(*ladder, "risk.max_drawdown=10", held={A: 9}, start=False)
-    world.books[A], world.marks[A] = (99.5, 100.5), 99.55
+    world = World(*ladder, "risk.max_drawdown=10", held={A: 9 * sign}, start=False)
+    world.books[A], world.marks[A] = (99.5, 100.5), 100 - 0.45 * sign
     world.start()
     for cents in (*range(0, 80, 2), *range(80, -44, -2)):
-        world.books[A], world.marks[A] = (
-            (99.5 + cents / 100, 100.5 + cents / 100),
-            round(99.55 + cents / 100, 2),
-        )
+        mid = 100 + sign * cents / 100
+        world.books[A], world.marks[A] = (mid - 0.5, mid + 0.5), round(mid - 0.45 * sign, 2)
         world.play(0.5)
-    assert (world.position(), world.state()[0]) == (9, "halted")  # It has lost 11 since its best.
+    assert (world.position(), world.state()[0]) == (9 * sign, "halted")  # It has lost 11 since its best.
 
 
 @pytest.mark.parametrize("late_s", [0, 0.3, 1])
