@@ -156,3 +156,14 @@ def test_a_quote_sent_beyond_the_mark_gets_the_wait_once_the_mark_has_returned(f
     pnls = pnls_around_a_sweep(world, late_s, (99.9, 101.6), 101)
     assert max(pnls) - pnls[-1] < 1
     assert world.state()[0] == "active", (pnls, world.alerts())
+
+
+@pytest.mark.parametrize("mark, beyond", [(99.55, {Side.BUY}), (100, set()), (100.45, {Side.SELL})])
+def test_only_a_quote_sent_beyond_the_mark_is_known_as_such(mark, beyond):
+    world = World(start=False)
+    world.books[A], world.marks[A] = (99.5, 100.5), mark
+    world.start()
+    world.play(4)
+    orders = world.engine.markets[A].orders.values()
+    assert len(orders) == 2
+    assert {order.side for order in orders if order.is_sent_beyond_reference} == beyond
