@@ -18,9 +18,8 @@ from halfspread.engine.units import EXACT, SECOND, ZERO
 from halfspread.engine.untraced import UntracedOrders
 
 _MAX_REASONS = 64
-_NEAR_BID = (
-    0.98  # Of the reference price. A lower one may be a stub order, which must not make dust of a position.
-)
+# Of the reference price. A lower bid may be a stub order, which must not make dust of a position.
+_NEAR_BID = 0.98
 _QUOTING = str(Reason.QUOTING)
 
 

@@ -183,9 +183,13 @@ def closing_one_leg_only(patch):
     patch.setattr(closing.Closing, "_even_out", lambda self, now_ns: ({}, NO_REASON))
 
 
-def stop_does_not_flatten(patch):
+def _force_flatten(patch, forced):
     stop = exposure.ExposureStage.stop
-    patch.setattr(exposure.ExposureStage, "stop", lambda self, flatten, *rest: stop(self, False, *rest))
+    patch.setattr(exposure.ExposureStage, "stop", lambda self, flatten, *rest: stop(self, forced, *rest))
+
+
+def stop_does_not_flatten(patch):
+    _force_flatten(patch, False)
 
 
 def liquidation_price_unheeded(patch):
@@ -350,8 +354,7 @@ def exits_lack_the_flag(patch):
 
 
 def every_stop_flattens(patch):
-    stop = exposure.ExposureStage.stop
-    patch.setattr(exposure.ExposureStage, "stop", lambda self, flatten, *rest: stop(self, True, *rest))
+    _force_flatten(patch, True)
 
 
 def hedging_on_a_faulty_venue(patch):
